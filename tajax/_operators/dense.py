@@ -1,0 +1,45 @@
+"""A matrix stored as a 2-D array."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact
+
+from tajax._operators.base import UserMap, without_garbage
+from tajax._operators.products import contract
+from tajax._vectors import Scalars, safe_norm
+
+
+class DenseMap(UserMap):
+    """A dense matrix."""
+
+    matrix: Inexact[Array, "m n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    @property
+    def cost(self) -> int:
+        return self.matrix.size
+
+    def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+        return contract(x, self.matrix, axis=1)
+
+    def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
+        return contract(y.conj(), self.matrix).conj()
+
+    def entries(self) -> Inexact[Array, "m n"]:
+        return self.matrix
+
+    def astype(self, dtype: np.dtype) -> "DenseMap":
+        return DenseMap(jnp.asarray(self.matrix).astype(dtype))
+
+    def clear_rows(self, masked: Bool[Array, " m"]) -> "DenseMap":
+        return DenseMap(without_garbage(self.matrix, masked[:, None]))
+
+    def summand_size(self, y: Inexact[Array, "k m"]) -> Scalars:
+        return safe_norm(contract(jnp.abs(y), jnp.abs(self.matrix)))

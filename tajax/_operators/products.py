@@ -1,0 +1,47 @@
+"""Dense products whose rounding does not grow with the length of the sum."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+# XLA adds the terms of a thin product in order, which loses 100 eps or more over a million rows.
+# Longer sums than this are cut into runs, and the runs are added as a tree.
+LONGEST_RUN = 1024
+
+# With more rows and columns than this, a product goes to a kernel that makes such runs itself.
+_THIN = 64
+
+
+def matmul(subscripts: str, left: Array, right: Array) -> Array:
+    """`einsum` at full precision, which accelerators do not use for float32 unless asked."""
+    return jnp.einsum(subscripts, left, right, precision=lax.Precision.HIGHEST)
+
+
+def contract(
+    vectors: Inexact[Array, "k length"], matrix: Inexact[Array, "_ _"], axis: int = 0
+) -> Inexact[Array, "k size"]:
+    """Sum each row of `vectors` against one axis of `matrix`.
+
+    The matrix is never transposed, because inside a loop XLA would do so at every step.
+    """
+    length, size = matrix.shape[axis], matrix.shape[1 - axis]
+    if length <= LONGEST_RUN or min(len(vectors), size) > _THIN:
+        return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix)
+    subscripts = "krl,rls->rks" if axis == 0 else "krl,srl->rks"
+    return matmul(subscripts, _in_runs(vectors, 1), _in_runs(matrix, axis)).sum(axis=0)
+
+
+def _in_runs(array: Array, axis: int) -> Array:
+    """Split one axis into (runs, length of a run), without moving entries between devices."""
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    shards = math.gcd(array.shape[axis], jax.device_count())
+    length = array.shape[axis] // shards
+    fewest = math.ceil(length / LONGEST_RUN)
+    runs = next((count for count in range(fewest, 8 * fewest) if length % count == 0), fewest)
+    padding = [(0, 0)] * (array.ndim + 1)
+    padding[axis + 1] = (0, -length % runs)
+    padded = jnp.pad(array.reshape(*before, shards, length, *after), padding)
+    return padded.reshape(*before, shards * runs, math.ceil(length / runs), *after)

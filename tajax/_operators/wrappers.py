@@ -1,0 +1,106 @@
+"""Maps made from other maps. Scaling, weights and a ridge all reach the solver as one of these."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from tajax._operators.base import LinearMap
+from tajax._vectors import Block, Scalar, entrywise, times
+
+
+class _Wrapper(LinearMap):
+    inner: LinearMap
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    @property
+    def cost(self) -> int:
+        return self.inner.cost
+
+
+class Adjoint(_Wrapper):
+    """Aᴴ."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[1], self.inner.shape[0]
+
+    def matvec(self, x: Block) -> Block:
+        return self.inner.rmatvec(x)
+
+    def rmatvec(self, y: Block) -> Block:
+        return self.inner.matvec(y)
+
+    def entries(self) -> Inexact[Array, "m n"] | None:
+        entries = self.inner.entries()
+        return None if entries is None else entries.conj().T
+
+
+def adjoint(A: LinearMap) -> LinearMap:
+    """Aᴴ, with no wrapper left where two would cancel."""
+    return A.inner if isinstance(A, Adjoint) else Adjoint(A)
+
+
+class Scaled(_Wrapper):
+    """root² A. One factor goes before the product and one after, so that neither side overflows."""
+
+    root: Scalar
+
+    def matvec(self, x: Block) -> Block:
+        return times(self.root, self.inner.matvec(times(self.root, x)))
+
+    def rmatvec(self, y: Block) -> Block:
+        return times(self.root, self.inner.rmatvec(times(self.root, y)))
+
+    def entries(self) -> Inexact[Array, "m n"] | None:
+        entries = self.inner.entries()
+        return None if entries is None else times(self.root * self.root, entries)
+
+
+class RowScaled(_Wrapper):
+    """diag(factors) A."""
+
+    factors: Float[Array, " m"]
+
+    def matvec(self, x: Block) -> Block:
+        return entrywise(self.factors, self.inner.matvec(x))
+
+    def rmatvec(self, y: Block) -> Block:
+        return self.inner.rmatvec(entrywise(self.factors, y))
+
+    def entries(self) -> Inexact[Array, "m n"] | None:
+        entries = self.inner.entries()
+        return None if entries is None else times(self.factors, entries)
+
+
+def row_scaled(A: LinearMap, factors: Float[Array, " m"] | None) -> LinearMap:
+    """diag(factors) A; None stands for the identity."""
+    return A if factors is None else RowScaled(A, factors)
+
+
+class Damped(_Wrapper):
+    """A with the rows of damping × I below it."""
+
+    damping: Scalar
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.inner.shape
+        return m + n, n
+
+    def matvec(self, x: Block) -> Block:
+        return jnp.concatenate([self.inner.matvec(x), times(self.damping, x)], axis=1)
+
+    def rmatvec(self, y: Block) -> Block:
+        m = self.inner.shape[0]
+        return self.inner.rmatvec(y[:, :m]) + times(self.damping, y[:, m:])
+
+    def gram(self) -> Inexact[Array, "n n"]:
+        identity = jnp.eye(self.shape[1], dtype=self.dtype)
+        return self.inner.gram() + times(self.damping * self.damping, identity)
