@@ -80,6 +80,10 @@ class LinearMap(eqx.Module):
 class UserMap(LinearMap):
     """A map that holds what the user gave, as opposed to one that wraps another map."""
 
+    def arranged(self) -> LinearMap:
+        """The same map, laid out for the many products of a loop. It is never differentiated."""
+        return self
+
     @abc.abstractmethod
     def astype(self, dtype: np.dtype) -> "UserMap":
         """The same map on vectors of `dtype`."""
