@@ -1,27 +1,57 @@
 """A matrix stored as a list of entries."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Inexact, Int
 
-from tajax._operators.base import UserMap, without_garbage
+from tajax._operators.base import LinearMap, UserMap, without_garbage
+from tajax._operators.sparse_formats import read_entries
+from tajax._operators.sparse_layout import SCATTER_TIME, Layout, Product, plan_layout
+from tajax._operators.sparse_sums import SumTree, known_tree, traced_tree
 from tajax._vectors import Scalars, safe_norm
 
 # A gathered entry takes about as long as this many multiply-adds of a dense product.
-_GATHER_COST = 8
+_GATHER_COST = 5
+
+
+class _Direction(eqx.Module):
+    """What the product with A, or with Aᴴ, needs to know of the indices."""
+
+    sources: Int[Array | np.ndarray, " entries"]
+    sums: SumTree
+    layout: Layout | None  # None where the indices are traced
+
+    @property
+    def time(self) -> int:
+        """The time of one product in a loop, counted in gathered entries."""
+        if self.layout is not None:
+            return self.layout.time
+        return SCATTER_TIME * (self.sources.size + sum(self.sums.sizes))
+
+    def multiply(
+        self, values: Inexact[Array, " entries"], v: Inexact[Array, "k _"], size: int
+    ) -> Inexact[Array, "k size"]:
+        """The general product. Padding is out of range on both sides, so no derivative sees it."""
+        total = jnp.zeros((len(v), size), v.dtype)
+        if v.size == 0 or size == 0 or values.size == 0:
+            return total
+        gathered = v.T.at[self.sources].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return self.sums.add(total, (values[:, None] * gathered).T)
 
 
 class SparseMap(UserMap):
     """A sparse matrix. Entries may repeat or be out of order; those out of range are padding."""
 
     values: Inexact[Array, " entries"]
-    rows: Int[Array, " entries"]
-    columns: Int[Array, " entries"]
+    forward: _Direction
+    backward: _Direction
     size: tuple[int, int] = eqx.field(static=True)
 
     @property
@@ -34,34 +64,63 @@ class SparseMap(UserMap):
 
     @property
     def cost(self) -> int:
-        return _GATHER_COST * self.values.size
+        return _GATHER_COST * (self.forward.time + self.backward.time) // 2
 
     def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
-        return _product(self.values, self.rows, self.columns, self.size[0], x)
+        return self.forward.multiply(self.values, x, self.size[0])
 
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
-        return _product(self.values.conj(), self.columns, self.rows, self.size[1], y)
+        return self.backward.multiply(self.values.conj(), y, self.size[1])
+
+    def arranged(self) -> LinearMap:
+        if self.forward.layout is None or self.backward.layout is None:
+            return self
+        # The barrier keeps XLA from filling the tables of a constant A while it compiles.
+        values, forward, backward = lax.optimization_barrier(
+            (self.values, self.forward.layout, self.backward.layout)
+        )
+        return _ArrangedMap(
+            forward.fill(values), backward.fill(values.conj()), self.size, self.cost
+        )
 
     def astype(self, dtype: np.dtype) -> "SparseMap":
-        return self._with(jnp.asarray(self.values).astype(dtype))
+        return replace(self, values=jnp.asarray(self.values).astype(dtype))
 
     def clear_rows(self, masked: Bool[Array, " m"]) -> "SparseMap":
-        masked = masked.at[self.rows].get(mode="fill", fill_value=True)
-        return self._with(without_garbage(self.values, masked))
+        if masked.size == 0:
+            return self
+        masked = masked.at[self.backward.sources].get(mode="fill", fill_value=True)
+        return replace(self, values=without_garbage(self.values, masked))
 
     def summand_size(self, y: Inexact[Array, "k m"]) -> Scalars:
-        return safe_norm(self._with(jnp.abs(self.values)).rmatvec(jnp.abs(y)))
-
-    def _with(self, values: Array) -> "SparseMap":
-        return SparseMap(values, self.rows, self.columns, self.size)
+        return safe_norm(self.backward.multiply(jnp.abs(self.values), jnp.abs(y), self.size[1]))
 
 
-def _product(values: Array, targets: Array, sources: Array, size: int, v: Array) -> Array:
-    out = jnp.zeros((len(v), size), v.dtype)
-    if v.size == 0 or size == 0:
-        return out
-    terms = values[None] * v.at[:, sources].get(mode="fill", fill_value=0)
-    return out.at[:, targets].add(terms, mode="drop")
+class _ArrangedMap(LinearMap):
+    """A sparse matrix and its adjoint, each in its own layout."""
+
+    forward: Product
+    backward: Product
+    size: tuple[int, int] = eqx.field(static=True)
+    product_cost: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.forward.head.values.dtype
+
+    @property
+    def cost(self) -> int:
+        return self.product_cost
+
+    def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+        return self.forward(x)
+
+    def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
+        return self.backward(y)
 
 
 def is_sparse(A: Any) -> bool:
@@ -70,10 +129,29 @@ def is_sparse(A: Any) -> bool:
 
 
 def sparse_map(A: Any) -> SparseMap:
-    """The map of a 2-D sparse matrix."""
-    if scipy.sparse.issparse(A):
-        A = A.tocoo()
-        return SparseMap(A.data, A.row, A.col, A.shape)
-    if isinstance(A, BCSR):
-        A = A.to_bcoo()
-    return SparseMap(A.data, A.indices[:, 0], A.indices[:, 1], A.shape)
+    """The map of a 2-D sparse matrix. Where its indices are known, this plans the layout."""
+    values, rows, columns = read_entries(A)
+    m, n = (int(size) for size in A.shape)
+    return SparseMap(values, _plan(rows, columns, m, n), _plan(columns, rows, n, m), (m, n))
+
+
+def _plan(rows: Any, columns: Any, m: int, n: int) -> _Direction:
+    if m == 0 or n == 0 or len(rows) == 0:
+        return _Direction(columns, SumTree((), (), rows), None)
+    if not isinstance(rows, np.ndarray):
+        return _Direction(columns, traced_tree(rows, m, n), None)
+    lengths, order = _by_row(rows, m)
+    return _Direction(
+        columns, known_tree(rows, lengths, order), plan_layout(columns, lengths, order)
+    )
+
+
+def _by_row(rows: Int[np.ndarray, " entries"], m: int) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each row, and the positions of the entries row by row, without the padding.
+
+    SciPy's change of format is a counting sort, several times faster than `numpy.argsort`.
+    """
+    count = len(rows)
+    one_a_column = np.ones(count, bool), rows, np.arange(count + 1, dtype=np.int32)
+    grouped = scipy.sparse.csc_array(one_a_column, shape=(m + 1, count)).tocsr()
+    return np.diff(grouped.indptr[:-1]).astype(np.int64), grouped.indices[: grouped.indptr[m]]

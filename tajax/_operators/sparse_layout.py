@@ -1,0 +1,139 @@
+"""The layout of a sparse matrix that XLA multiplies fast: gathers of a fixed width.
+
+The first few entries of every row form the head, a table with one slot for each. Whatever a row has
+beyond those is cut into pieces, which form a second table, the tail. Rows and pieces that are too
+short are padded with zeros. Only the sums of the pieces need a scatter, which is the slow part.
+"""
+
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from tajax._operators.sparse_sums import SumTree, cut_rows, known_tree
+
+# Every slot is compiled on its own, and beyond this many a wider table runs no faster.
+_WIDEST = 16
+_TAIL_WIDTHS = (1, 2, 4, 8, _WIDEST)
+
+# Times measured on a CPU, counted in gathered entries: to scatter one term, and to start a tail.
+SCATTER_TIME = 5
+_TAIL_TIME = 300
+
+# The price of compiling a slot, in the same unit. It keeps the tables of a small matrix narrow.
+_SLOT_TIME = 100
+
+Slots: TypeAlias = Int[Array | np.ndarray, "width height"]
+
+
+class Table(eqx.Module):
+    """Rows of equal width. A slot holds an entry's value and column; padding holds zeros."""
+
+    values: Inexact[Array, "width height"]
+    columns: Slots
+
+    def multiply(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k height"]:
+        """The product, slot by slot: XLA makes one pass of that, and ten times slower of a sum."""
+        total = jnp.zeros((len(x), self.values.shape[1]), x.dtype)
+        for values, columns in zip(self.values, self.columns, strict=True):
+            gathered = x.at[:, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            total += values[None] * gathered
+        return total
+
+
+class Pattern(eqx.Module):
+    """A table without its values: a slot holds the position of its entry in the stored list."""
+
+    positions: Slots
+    columns: Slots
+
+    def fill(self, values: Inexact[Array, " entries"]) -> Table:
+        """The table of the matrix that has these stored values."""
+        slots = values.at[self.positions].get(
+            mode="fill", fill_value=0, wrap_negative_indices=False
+        )
+        return Table(slots, self.columns)
+
+
+class Product(eqx.Module):
+    """A matrix in its layout, ready to multiply."""
+
+    head: Table
+    tail: Table
+    tail_sums: SumTree
+
+    def __call__(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+        # Without the barrier, XLA computes x anew for every slot that gathers from it.
+        x = lax.optimization_barrier(x)
+        total = self.head.multiply(x)
+        if self.tail.values.size:
+            total = self.tail_sums.add(total, self.tail.multiply(x))
+        return total
+
+
+class Layout(eqx.Module):
+    """Where each stored entry goes. It depends on the indices alone."""
+
+    head: Pattern
+    tail: Pattern
+    tail_sums: SumTree
+
+    @property
+    def time(self) -> int:
+        """The time of one product, counted in gathered entries."""
+        return int(_time(*self.head.positions.shape, *self.tail.positions.shape))
+
+    def fill(self, values: Inexact[Array, " entries"]) -> Product:
+        """The product with the matrix that has these stored values."""
+        return Product(self.head.fill(values), self.tail.fill(values), self.tail_sums)
+
+
+def plan_layout(
+    columns: Int[np.ndarray, " entries"],
+    lengths: Int[np.ndarray, " m"],
+    order: Int[np.ndarray, " kept"],
+) -> Layout:
+    """The layout of rows of these lengths, where `order` lists their entries row by row."""
+    head_width, tail_width = _choose_widths(lengths)
+    starts = np.cumsum(lengths) - lengths
+    head = np.full((head_width, len(lengths)), len(columns), np.int32)
+    in_tail = np.ones(len(order), bool)
+    for slot in range(head_width):
+        filled = lengths > slot
+        taken = starts[filled] + slot
+        head[slot, filled] = order[taken]
+        in_tail[taken] = False
+
+    excess = np.maximum(lengths - head_width, 0)
+    landings, owners = cut_rows(excess, tail_width)
+    tail = np.full((len(owners), tail_width), len(columns), np.int32)
+    tail.reshape(-1)[landings] = order[in_tail]
+    tail = np.ascontiguousarray(tail.T)
+
+    padded_columns = np.append(columns, np.int32(0))
+    return Layout(
+        Pattern(head, padded_columns[head]),
+        Pattern(tail, padded_columns[tail]),
+        known_tree(owners, -(-excess // tail_width)),
+    )
+
+
+def _choose_widths(lengths: Int[np.ndarray, " m"]) -> tuple[int, int]:
+    """The widths of head and tail that take the least time, which also bounds the padding."""
+    histogram = np.bincount(lengths)
+    distinct = np.flatnonzero(histogram)
+    head, tail = (grid.ravel() for grid in np.meshgrid(np.arange(_WIDEST + 1), _TAIL_WIDTHS))
+    excess = np.maximum(distinct - head[:, None], 0)
+    pieces = -(-excess // tail[:, None]) @ histogram[distinct]
+    slots = head + tail * (pieces > 0)
+    best = np.argmin(_time(head, len(lengths), tail, pieces) + _SLOT_TIME * slots)
+    return int(head[best]), int(tail[best])
+
+
+def _time(
+    head_width: int | np.ndarray, m: int, tail_width: int | np.ndarray, pieces: int | np.ndarray
+) -> int | np.ndarray:
+    return (head_width + 1) * m + (tail_width + SCATTER_TIME) * pieces + _TAIL_TIME * (pieces > 0)

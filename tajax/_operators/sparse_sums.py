@@ -1,0 +1,98 @@
+"""Sums of scattered terms whose rounding does not grow with the length of a row.
+
+A scatter adds in order, which loses thousands of eps over a million float32 terms. So the terms of
+a long row are first added in short runs, those sums in runs again, and so on: a tree.
+"""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from tajax._vectors import probe
+
+# Equal terms are the worst case, and this many of them, added in order, lose about 5 eps.
+_RUN = 64
+
+
+class SumTree(eqx.Module):
+    """The way from a list of terms to the rows that they add to.
+
+    Level i adds each of its inputs to one of `sizes[i]` runs, and the last level adds to the rows.
+    A term whose target is out of range is dropped.
+    """
+
+    runs: tuple[Int[Array | np.ndarray, " _"], ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    rows: Int[Array | np.ndarray, " _"]
+
+    def add(
+        self, total: Inexact[Array, "k m"], terms: Inexact[Array, "k terms"]
+    ) -> Inexact[Array, "k m"]:
+        """`total` with each term added to its row."""
+        # Transposed, because a scatter is several times faster when its k numbers are adjacent.
+        sums = terms.T
+        for runs, size in zip(self.runs, self.sizes, strict=True):
+            sums = _scatter(jnp.zeros((size, len(terms)), terms.dtype), runs, sums)
+        return _scatter(total.T, self.rows, sums).T
+
+
+def _scatter(total: Array, targets: Array | np.ndarray, terms: Array) -> Array:
+    return total.at[targets].add(terms, mode="drop", wrap_negative_indices=False)
+
+
+def cut_rows(lengths: Int[np.ndarray, " m"], width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut rows that lie end to end into pieces of at most `width` terms.
+
+    Returns where each term lands, as width × piece + place in the piece, and each piece's row.
+    """
+    pieces = -(-lengths // width)
+    padding = pieces * width - lengths
+    landings = np.repeat(np.cumsum(padding) - padding, lengths)
+    landings += np.arange(len(landings))
+    return landings, np.repeat(np.arange(len(lengths), dtype=np.int32), pieces)
+
+
+def known_tree(
+    rows: Int[np.ndarray, " terms"],
+    lengths: Int[np.ndarray, " m"],
+    order: Int[np.ndarray, " kept"] | slice = slice(None),
+) -> SumTree:
+    """The tree for terms whose rows are known. `order` lists the terms that count, row by row."""
+    levels, sizes = [], []
+    while lengths.max(initial=0) > _RUN:
+        landings, owners = cut_rows(lengths, _RUN)
+        runs = np.full(len(rows), len(owners), np.int32)
+        runs[order] = landings // _RUN
+        levels.append(runs)
+        sizes.append(len(owners))
+        rows, lengths, order = owners, -(-lengths // _RUN), slice(None)
+    return SumTree(tuple(levels), tuple(sizes), rows)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def traced_tree(rows: Int[Array, " terms"], m: int, n: int) -> SumTree:
+    """The tree for terms whose rows are traced, deep enough for a full row of an m × n matrix.
+
+    Each row gets as many runs as it needs, and a hash of a term's position picks one of them.
+    That keeps the runs near their mean length without a sort, which costs as much as 100 products.
+    """
+    levels, sizes = [], []
+    longest = min(len(rows), n)
+    while longest > _RUN:
+        size = min(m, len(rows)) + len(rows) // _RUN
+        counts = -(-_scatter(jnp.zeros(m, np.int32), rows, jnp.ones_like(rows)) // _RUN)
+        first = (jnp.cumsum(counts, dtype=np.int32) - counts).at[rows].get(mode="clip")
+        count = counts.at[rows].get(mode="clip")
+        fraction = jnp.abs(probe(len(rows), np.float32)[0])
+        choice = jnp.minimum((fraction * count.astype(np.float32)).astype(np.int32), count - 1)
+        runs = jnp.where(rows < m, first + choice, size)
+        levels.append(runs)
+        sizes.append(size)
+        rows = jnp.full(size, m, np.int32).at[runs].set(rows, mode="drop")
+        longest = math.ceil(longest / _RUN)
+    return SumTree(tuple(levels), tuple(sizes), rows)
