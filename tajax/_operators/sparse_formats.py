@@ -49,6 +49,8 @@ def read_entries(A: Any) -> Entries:
             f"{_LARGEST_SIZE} rows, columns and entries. Wrap its product in tajax.Operator."
         )
     m, n = A.shape
+    if xp is np and _all_in_range(rows, m) and _all_in_range(columns, n):
+        return Entries(values, rows.astype(np.int32), columns.astype(np.int32))
     rows, columns = _in_range(rows, m, xp), _in_range(columns, n, xp)
     padding = (rows == m) | (columns == n)
     return Entries(values, xp.where(padding, m, rows), xp.where(padding, n, columns))
@@ -78,6 +80,10 @@ def _module_for(*indices: Any) -> ModuleType:
         for array in indices
     )
     return jnp if any(hidden) else np
+
+
+def _all_in_range(indices: np.ndarray, size: int) -> bool:
+    return indices.size == 0 or 0 <= int(indices.min()) <= int(indices.max()) < size
 
 
 def _in_range(indices: Any, size: int, xp: ModuleType) -> Any:

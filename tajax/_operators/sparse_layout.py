@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from tajax._operators.sparse_sums import SumTree, cut_rows, known_tree
+from tajax._operators.sparse_sums import SumTree, known_tree, places
 
 # Every slot is compiled on its own, and beyond this many a wider table runs no faster.
 _WIDEST = 16
@@ -98,26 +98,24 @@ def plan_layout(
 ) -> Layout:
     """The layout of rows of these lengths, where `order` lists their entries row by row."""
     head_width, tail_width = _choose_widths(lengths)
-    starts = np.cumsum(lengths) - lengths
-    head = np.full((head_width, len(lengths)), len(columns), np.int32)
-    in_tail = np.ones(len(order), bool)
-    for slot in range(head_width):
-        filled = lengths > slot
-        taken = starts[filled] + slot
-        head[slot, filled] = order[taken]
-        in_tail[taken] = False
-
-    excess = np.maximum(lengths - head_width, 0)
-    landings, owners = cut_rows(excess, tail_width)
-    tail = np.full((len(owners), tail_width), len(columns), np.int32)
-    tail.reshape(-1)[landings] = order[in_tail]
-    tail = np.ascontiguousarray(tail.T)
-
     padded_columns = np.append(columns, np.int32(0))
+
+    def pattern(starts: np.ndarray, counts: np.ndarray, width: int) -> Pattern:
+        positions = np.empty((width, len(starts)), np.int32)
+        for slot in range(width):
+            taken = order.take(starts + slot, mode="clip")
+            positions[slot] = np.where(counts > slot, taken, len(columns))
+        return Pattern(positions, padded_columns.take(positions))
+
+    starts = np.cumsum(lengths) - lengths
+    long = np.flatnonzero(lengths > head_width)
+    pieces = -(-(lengths[long] - head_width) // tail_width)
+    owners = np.repeat(long, pieces).astype(np.int32)
+    skipped = head_width + tail_width * places(pieces)
     return Layout(
-        Pattern(head, padded_columns[head]),
-        Pattern(tail, padded_columns[tail]),
-        known_tree(owners, -(-excess // tail_width)),
+        pattern(starts, lengths, head_width),
+        pattern(starts[owners] + skipped, lengths[owners] - skipped, tail_width),
+        known_tree(owners, pieces),
     )
 
 

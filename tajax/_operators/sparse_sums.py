@@ -45,29 +45,26 @@ def _scatter(total: Array, targets: Array | np.ndarray, terms: Array) -> Array:
     return total.at[targets].add(terms, mode="drop", wrap_negative_indices=False)
 
 
-def cut_rows(lengths: Int[np.ndarray, " m"], width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut rows that lie end to end into pieces of at most `width` terms.
-
-    Returns where each term lands, as width × piece + place in the piece, and each piece's row.
-    """
-    pieces = -(-lengths // width)
-    padding = pieces * width - lengths
-    landings = np.repeat(np.cumsum(padding) - padding, lengths)
-    landings += np.arange(len(landings))
-    return landings, np.repeat(np.arange(len(lengths), dtype=np.int32), pieces)
+def places(lengths: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " terms"]:
+    """The place of each term in its row, for rows of these lengths that lie end to end."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
 def known_tree(
     rows: Int[np.ndarray, " terms"],
-    lengths: Int[np.ndarray, " m"],
+    lengths: Int[np.ndarray, " _"],
     order: Int[np.ndarray, " kept"] | slice = slice(None),
 ) -> SumTree:
-    """The tree for terms whose rows are known. `order` lists the terms that count, row by row."""
+    """The tree for terms whose rows are known.
+
+    `order` lists the terms that count, row by row, and `lengths` says how many each row has.
+    """
     levels, sizes = [], []
     while lengths.max(initial=0) > _RUN:
-        landings, owners = cut_rows(lengths, _RUN)
+        starts_run = places(lengths) % _RUN == 0
+        owners = rows[order][starts_run]
         runs = np.full(len(rows), len(owners), np.int32)
-        runs[order] = landings // _RUN
+        runs[order] = np.cumsum(starts_run, dtype=np.int32) - 1
         levels.append(runs)
         sizes.append(len(owners))
         rows, lengths, order = owners, -(-lengths // _RUN), slice(None)
