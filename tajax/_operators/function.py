@@ -32,6 +32,28 @@ _COST_PER_ENTRY = 32
 _NORM_MARGIN = 8
 
 
+class _Closure(eqx.Module):
+    """A function as a pytree, whose only leaves are the arrays that it closed over."""
+
+    arrays: list[Array]
+    program: tuple[Any, Any] = eqx.field(static=True)
+
+    def __init__(self, function: Callable[[PyTree], PyTree], x: PyTree) -> None:
+        # A new function each time: JAX would reuse an old trace, and the old closed-over values.
+        converted = eqx.filter_closure_convert(lambda x: function(x), x)
+        leaves, structure = jax.tree.flatten(converted)
+        self.arrays = [jnp.asarray(leaf) for leaf in leaves if _is_array(leaf)]
+        self.program = tuple(None if _is_array(leaf) else leaf for leaf in leaves), structure
+
+    def __call__(self, x: PyTree) -> PyTree:
+        (leaves, structure), arrays = self.program, iter(self.arrays)
+        return structure.unflatten(next(arrays) if leaf is None else leaf for leaf in leaves)(x)
+
+
+def _is_array(leaf: Any) -> bool:
+    return hasattr(leaf, "shape") and hasattr(leaf, "dtype")
+
+
 class Operator(eqx.Module):
     """The matrix of a linear function, for `solve` to use without ever forming it.
 
@@ -65,9 +87,8 @@ class Operator(eqx.Module):
         x = jax.tree.map(_described, x_like)
         if not jax.tree.leaves(x):
             raise ValueError("x_like holds no array. Pass arrays with the shapes and dtypes of x.")
-        # A new function each time: JAX would reuse an old trace, and the old closed-over values.
-        self.matvec = eqx.filter_closure_convert(lambda x: matvec(x), x)
-        output = jax.tree.leaves(b := jax.eval_shape(self.matvec, x))
+        self.matvec = _Closure(matvec, x)
+        output = jax.tree.leaves(b := eqx.filter_eval_shape(self.matvec, x))
         if not output or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in output):
             raise TypeError(f"matvec returns {b}. It must return floating-point arrays.")
         # The narrowest dtype on either side limits the accuracy of every product.

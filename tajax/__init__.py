@@ -1,0 +1,40 @@
+"""Minimum-norm least squares for any matrix, jitted, batched and differentiable.
+
+Start with `tajax.solve`. Every module but `nn`, `interop` and `plot` is private.
+"""
+
+import importlib
+from types import ModuleType
+
+from tajax._certificate import Certificate
+from tajax._methods.conjugate import ConjugateTriangle
+from tajax._methods.rounded import RoundedTriangle
+from tajax._methods.triangle import Triangle
+from tajax._operators.function import Operator
+from tajax._prepare import Prepared, prepare
+from tajax._solution import Solution
+from tajax._solve import solve
+from tajax._status import Status
+from tajax._trace import Trace, trace
+
+__all__ = [
+    "Certificate",
+    "ConjugateTriangle",
+    "Operator",
+    "Prepared",
+    "RoundedTriangle",
+    "Solution",
+    "Status",
+    "Trace",
+    "Triangle",
+    "prepare",
+    "solve",
+    "trace",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load `interop` and `plot` on first use, since each needs an optional extra."""
+    if name in ("interop", "plot"):
+        return importlib.import_module(f"tajax.{name}")
+    raise AttributeError(f"module 'tajax' has no attribute {name!r}")

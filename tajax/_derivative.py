@@ -1,0 +1,232 @@
+"""The derivative rule: implicit differentiation, written once for every method.
+
+`lax.custom_linear_solve` differentiates K u = f as if it held exactly. Ax = b does not, so K is a
+system in u = (r, x, z) that always does, at any rank. With weights W and a ridge λ:
+
+    r + A x + λ_wide z = b,        AᴴW r − λ_tall x = 0,        x − AᴴW z = x0.
+
+The first two say that x is a minimiser, and the third that it is the one nearest to x0. The ridge
+stands in one of two places, by the shape of A; both give (AᴴWA + λ) x = AᴴW b, and each avoids the
+cancellation that the other suffers at a small ridge. No square root appears, so a weight or a ridge
+of 0 has a derivative too.
+
+K is singular, but x is the same in all its solutions, and the tangent system is solvable along any
+change that keeps the rank. Where the rank is known to be full, or a ridge makes it so, one equation
+is redundant: the third for a tall A, with z = 0, and the second for a wide one, with r = 0. Its
+solves then get a zero right-hand side and take no step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from tajax._failure import guard
+from tajax._methods.pseudoinverse import Outcome, apply_pseudoinverse
+from tajax._methods.rounding import Rounding
+from tajax._methods.system import Columns, System
+from tajax._problem import Problem, Settings
+from tajax._vectors import Block, entrywise, ratio, resize, times
+
+# A gradient's solves that are not zero, the forward one included.
+_SOLVES_IN_A_GRADIENT = 4
+
+
+class _Unknowns(NamedTuple):
+    r: Block
+    x: Block
+    z: Block
+
+
+class _Sides(NamedTuple):
+    """The right-hand sides of the three equations."""
+
+    fit: Block
+    optimal: Block
+    nearest: Block
+
+
+@eqx.filter_custom_jvp
+def least_squares(problem: Problem, *, settings: Settings) -> Outcome:
+    """Solve the problem, differentiably. A call that is not differentiated runs one solve."""
+    return problem.solve(settings.plan, solves=1)[0]
+
+
+@least_squares.def_jvp
+def _least_squares_jvp(
+    primals: tuple[Problem], tangents: tuple[Problem], *, settings: Settings
+) -> tuple[Outcome, Outcome]:
+    (problem,) = primals
+    outcome, with_slack, rounding = problem.solve(settings.plan, _SOLVES_IN_A_GRADIENT)
+    inverse = _Inverse(lax.stop_gradient(problem), rounding, settings)
+    known = inverse.around(with_slack)
+    u, tangent = eqx.filter_jvp(
+        lambda problem: _implicit(problem, inverse, known), primals, tangents
+    )
+    return outcome._replace(x=u.x), Outcome(tangent.x, None, None, _no_tangent(outcome.log))  # type: ignore[arg-type]
+
+
+def _no_tangent(tree: object) -> object:
+    return jax.tree.map(lambda _: None, tree)
+
+
+@eqx.filter_custom_jvp
+def _implicit(problem: Problem, inverse: "_Inverse", known: _Unknowns) -> _Unknowns:
+    """The solution of K u = f that is already `known`, as a function of the problem."""
+    return known
+
+
+@_implicit.def_jvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[_Unknowns, _Unknowns]:
+    problem, inverse, _ = primals
+    u = _implicit(*primals)  # so that higher derivatives see u move
+    change = eqx.filter_jvp(lambda problem: _defect(problem, u), (problem,), tangents[:1])[1]
+    change = _Sides(*(jnp.zeros_like(like) if part is None else part
+                      for part, like in zip(change, (u.r, u.x, u.x), strict=True)))  # fmt: skip
+    return u, _solve_linear(problem, inverse, change)
+
+
+def _equations(problem: Problem, u: _Unknowns) -> _Sides:
+    """K u."""
+    A, weights = problem.A, problem.weights
+    fit, optimal = u.r + A.matvec(u.x), A.rmatvec(entrywise(weights, u.r))
+    if problem.ridge is not None and problem.wide:
+        fit = fit + times(problem.ridge, u.z)
+    elif problem.ridge is not None:
+        optimal = optimal - times(problem.ridge, u.x)
+    return _Sides(fit, optimal, u.x - A.rmatvec(entrywise(weights, u.z)))
+
+
+def _defect(problem: Problem, u: _Unknowns) -> _Sides:
+    """f − K u."""
+    fit, optimal, nearest = _equations(problem, u)
+    if problem.x0 is None:
+        return _Sides(problem.b - fit, -optimal, -nearest)
+    return _Sides(problem.b - fit, -optimal, jnp.where(problem.is_damped, 0, problem.x0) - nearest)
+
+
+class _Inverse(eqx.Module):
+    """Solves with K and with Kᴴ, by the pseudoinverses of the problem's plain system."""
+
+    problem: Problem
+    rounding: Rounding | None
+    settings: Settings = eqx.field(static=True)
+
+    def around(self, with_slack: Block) -> _Unknowns:
+        """(r, x, z), from the forward solve's x."""
+        problem = self.problem
+        x = with_slack[:, : problem.A.shape[1]]
+        if problem.x0 is not None:
+            x0 = jnp.where(problem.is_damped, 0, problem.x0)
+            with_slack = with_slack - resize(x0, with_slack.shape[1])
+        return self._completed(problem.b, x, with_slack)
+
+    def solve(self, f: _Sides) -> _Unknowns:
+        """u with K u = f."""
+        A, n = self.problem.hints.arranged, f.optimal.shape[1]
+        nearest = self._if_tall_needs(f.nearest)
+        target = entrywise(self.problem.root_weights, f.fit - A.matvec(nearest))
+        offset = self._adjoint_pseudoinverse(self._if_wide_needs(f.optimal))
+        step = self._pseudoinverse(resize(target, offset.shape[1]) - offset)
+        return self._completed(f.fit, step[:, :n] + nearest, step)
+
+    def solve_adjoint(self, g: _Unknowns) -> _Sides:
+        """The adjoint of `solve`, line by line from its end."""
+        A, m, n = self.problem.hints.arranged, g.r.shape[1], g.x.shape[1]
+        from_solve, from_residual = self._z_factors()
+        misfit = self._if_wide_needs(g.r)
+        if from_residual is not None:
+            misfit = misfit + entrywise(from_residual, g.z)
+        x = g.x - A.rmatvec(misfit)
+        step = self._pseudoinverse(self._if_tall_needs(entrywise(from_solve, g.z)))
+        target = self._adjoint_pseudoinverse(resize(x, step.shape[1]) + step)
+        optimal = -self._pseudoinverse(self._if_wide_needs(target))[:, :n]
+        fit = entrywise(self.problem.root_weights, target[:, :m])
+        return _Sides(misfit + fit, optimal, self._if_tall_needs(x - A.rmatvec(fit)))
+
+    def _completed(self, fit: Block, x: Block, step: Block) -> _Unknowns:
+        misfit = fit - self.problem.hints.arranged.matvec(x)
+        from_solve, from_residual = self._z_factors()
+        z = self._adjoint_pseudoinverse(self._if_tall_needs(step))[:, : fit.shape[1]]
+        z = entrywise(from_solve, z)
+        if from_residual is not None:
+            z = z + entrywise(from_residual, misfit)
+        return _Unknowns(self._if_wide_needs(misfit), x, z)
+
+    def _z_factors(self) -> tuple[Float[Array, " m"] | None, Float[Array, " m"] | None]:
+        """A solve yields √W z. For rows too light to divide by, the first equation gives z."""
+        problem, root_weights = self.problem, self.problem.root_weights
+        if root_weights is None:
+            return None, None
+        if problem.ridge is None or not problem.wide:
+            return ratio(1, root_weights), None
+        light = problem.is_damped & (root_weights * problem.hints.norm <= problem.damping)
+        return jnp.where(light, 0, ratio(1, root_weights)), jnp.where(
+            light, ratio(1, problem.ridge), 0
+        )
+
+    def _full_rank(self) -> Bool[Array, ""]:
+        known = False if self.rounding is None else self.rounding.full_rank
+        return self.problem.is_damped | known
+
+    def _if_tall_needs(self, v: Block) -> Block:
+        """v, or 0 where it belongs to the equation that a tall A of full rank does not need."""
+        return v if self.problem.wide else jnp.where(self._full_rank(), 0, v)
+
+    def _if_wide_needs(self, v: Block) -> Block:
+        return jnp.where(self._full_rank(), 0, v) if self.problem.wide else v
+
+    def _pseudoinverse(self, b: Block) -> Block:
+        return self._apply(self.problem.system(), b)
+
+    def _adjoint_pseudoinverse(self, b: Block) -> Block:
+        return self._apply(self.problem.system().adjoint(), b)
+
+    def _apply(self, system: System, b: Block) -> Block:
+        # atol and the start belong to the forward solve: a tiny gradient is as accurate as any.
+        rtol = self.problem.hints.rtol
+        columns = Columns(resize(b, system.A.shape[0]), rtol, jnp.zeros_like(rtol))
+        outcome = apply_pseudoinverse(
+            self.settings.derivative_plan, system, self.rounding, columns
+        )[0]
+        subject = "A solve for the derivative of tajax.solve"
+        return times(guard(self.settings.on_failure, outcome.code, rtol, subject)[0], outcome.x)
+
+
+# K maps sizes (m, n, m) to (m, n, n). Both are padded to (m, n, m, n), to make it square.
+_Padded: TypeAlias = tuple[Block, Block, Block, Block]
+
+
+def _solve_linear(problem: Problem, inverse: _Inverse, f: _Sides) -> _Unknowns:
+    def from_sides(f: _Sides) -> _Padded:
+        return _tied((f.fit, f.optimal, jnp.zeros_like(f.fit), f.nearest))
+
+    def from_unknowns(u: _Unknowns) -> _Padded:
+        return (*u, jnp.zeros_like(u.x))
+
+    def multiply(u: _Padded) -> _Padded:
+        return from_sides(_equations(problem, _Unknowns(*_tied(u)[:3])))
+
+    def solve(_: Callable, f: _Padded) -> _Padded:
+        return from_unknowns(inverse.solve(_Sides(f[0], f[1], f[3])))
+
+    def solve_transposed(_: Callable, g: _Padded) -> _Padded:
+        f = inverse.solve_adjoint(_Unknowns(*map(jnp.conj, g[:3])))
+        return from_sides(_Sides(*map(jnp.conj, f)))
+
+    return _Unknowns(*lax.custom_linear_solve(multiply, from_sides(f), solve, solve_transposed)[:3])
+
+
+def _tied(parts: _Padded) -> _Padded:
+    """The same values, each made to depend on all, through a sum of no terms.
+
+    `custom_linear_solve` fails on a part that it knows to be zero. One long array would avoid that
+    as well, but would mix parts that are sharded with parts that are not.
+    """
+    zero = sum(part[:, :0].sum(axis=1, keepdims=True) for part in parts)
+    first, second, third, fourth = (part + zero for part in parts)
+    return first, second, third, fourth

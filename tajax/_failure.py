@@ -1,0 +1,46 @@
+"""What `on_failure` does, for a solve and for its derivative solves alike."""
+
+from typing import Literal, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from tajax._batch import max_in_batch
+from tajax._status import MAX_STEPS, NONFINITE, is_converged
+from tajax._vectors import Scalars
+
+OnFailure: TypeAlias = Literal["raise", "nan", "ignore"]
+
+_REASONS = (
+    "ran out of steps (MAX_STEPS). Raise max_steps or memory_bytes, loosen rtol, or add a ridge.",
+    "stalled (STALLED): rounding allows no more progress, or x is too small for its dtype. "
+    "Scale the columns of A, loosen rtol, add a ridge, or use float64.",
+    "met a value that it cannot use (NONFINITE): NaN or inf in its input or its answer, a negative "
+    "ridge, weight, radius or tolerance, or an Operator whose matvec is not linear.",
+)
+_ALTERNATIVES = 'With on_failure="nan" a failed item gives NaN, and with "ignore" its best iterate.'
+
+
+def guard(
+    on_failure: OnFailure, code: Int[Array, " k"], like: Scalars, subject: str, riders: PyTree = ()
+) -> tuple[Scalars, PyTree]:
+    """A factor for each column: 1, or NaN where a failed column is to give NaN.
+
+    Under "raise" the factor and the `riders` come through the check. A check is dropped when
+    nothing uses its output, so every result is multiplied by the factor, and its tangents with it.
+    """
+    one = jnp.ones_like(like)
+    if on_failure == "raise":
+        worst = max_in_batch(code)
+        messages = [f"{subject} {reason} {_ALTERNATIVES}" for reason in _REASONS]
+        index = jnp.maximum(worst - MAX_STEPS, 0)
+        return eqx.branched_error_if((one, riders), ~is_converged(worst), index, messages)
+    failed = ~is_converged(code) if on_failure == "nan" else code == NONFINITE
+    return jnp.where(failed, jnp.nan, one), riders
+
+
+def check_on_failure(on_failure: str) -> None:
+    """Raise unless `on_failure` is one of its three values."""
+    if on_failure not in ("raise", "nan", "ignore"):
+        raise ValueError(f'on_failure is {on_failure!r}. Use "raise", "nan" or "ignore".')

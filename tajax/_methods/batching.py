@@ -1,0 +1,94 @@
+"""What `vmap` does to a solve.
+
+Right-hand sides that share a matrix join one block, so that they share its products, its factor
+and its memory budget. Only a batch of matrices is mapped in the ordinary way, and the method is
+told how many there are.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, PyTree
+
+# (shared, columns, copies) -> (one result for each column, a result for the matrix or None)
+Run: TypeAlias = Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree]]
+
+
+class _Level(NamedTuple):
+    """One `vmap` over matrices: its size, and the axis of each shared array."""
+
+    size: int
+    axes: tuple[int | None, ...]
+
+
+def batch_aware(run: Run, shared: PyTree, columns: PyTree) -> tuple[PyTree, PyTree]:
+    """Call `run`, with the rule above for any enclosing `vmap`."""
+    leaves, structure = jax.tree.flatten(shared)
+
+    def flat_run(leaves: tuple[Array, ...], columns: PyTree, copies: int) -> tuple[PyTree, PyTree]:
+        return run(structure.unflatten(leaves), columns, copies)
+
+    return _at_levels(flat_run, ())(tuple(leaves), columns)
+
+
+def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTree, PyTree]]:
+    mapped: Callable = partial(run, copies=max(1, math.prod(level.size for level in levels)))
+    for level in levels:
+        mapped = jax.vmap(mapped, in_axes=(level.axes, 0))
+
+    @custom_vmap
+    def call(shared: tuple[Array, ...], columns: PyTree) -> tuple[PyTree, PyTree]:
+        return mapped(shared, columns)
+
+    @call.def_vmap
+    def rule(size: int, batched: list, shared: tuple[Array, ...], columns: PyTree) -> tuple:
+        def with_batch(is_batched: bool, array: Array) -> Array:
+            return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+
+        columns = jax.tree.map(with_batch, batched[1], columns)
+        if not any(batched[0]):
+            axis = len(levels)
+            count = jax.tree.leaves(columns)[0].shape[axis + 1]
+            results, common = call(shared, jax.tree.map(partial(_fold, axis), columns))
+            results = jax.tree.map(partial(_unfold, axis, size, count), results)
+            return (results, common), (_all(True, results), _all(False, common))
+
+        level = _Level(size, tuple(0 if flag else None for flag in batched[0]))
+        results, common = _at_levels(run, (*levels, level))(shared, columns)
+        if common is not None:
+            return (results, common), _all(True, (results, common))
+        # One matrix may have had a result that the whole batch has no memory for.
+        item = jax.tree.map(_one_item, (batched[0], _all(True, columns)), (shared, columns))
+        common = jax.tree.map(lambda part: jnp.zeros_like(part), jax.eval_shape(mapped, *item)[1])
+        return (results, common), (_all(True, results), _all(False, common))
+
+    return call
+
+
+def _fold(axis: int, array: Array) -> Array:
+    """Merge the leading axis into the columns, which are axis `axis` of an item."""
+    array = jnp.moveaxis(array, 0, axis)
+    before, (size, count), after = (
+        array.shape[:axis],
+        array.shape[axis : axis + 2],
+        array.shape[axis + 2 :],
+    )
+    return array.reshape(*before, size * count, *after)
+
+
+def _unfold(axis: int, size: int, count: int, array: Array) -> Array:
+    shape = (*array.shape[:axis], size, count, *array.shape[axis + 1 :])
+    return jnp.moveaxis(array.reshape(shape), axis, 0)
+
+
+def _one_item(is_batched: bool, array: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[is_batched:], array.dtype)
+
+
+def _all(flag: bool, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda _: flag, tree)

@@ -1,0 +1,174 @@
+"""Steps to the nearest point in the span of all pivots so far."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from tajax._methods.driver import Progress, Stage, Task, drive
+from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_memory_bytes
+from tajax._methods.rounding import Rounding
+from tajax._operators.base import LinearMap
+from tajax._operators.products import matmul
+from tajax._vectors import Block, Scalars, normalise, ratio, times
+
+# Kept pivots are read this many at a time, so that a step pays only for those that exist.
+_PIVOTS_AT_ONCE = 64
+
+# Columns run in groups whose kept pivots take about this much: a larger group gains no speed.
+_GROUP_MEMORY_BYTES = 32 * 2**20
+
+# Where products gather from vectors, a group's vectors should stay within a core's cache.
+_GROUP_VECTOR_BYTES = 2**20
+
+# A step's time beyond its two products, in dense multiply-adds: fixed, and for each vector entry.
+_STEP_COST = 50_000
+_ENTRY_COST = 10
+
+
+class ConjugateTriangle(Method):
+    """Solve Ax = b by steps to the nearest point in the span of all pivots so far.
+
+    It is the method for a sparse or matrix-free A. In exact arithmetic its iterates are those of
+    CGLS and LSQR. In floating point those lose the orthogonality of their pivots, so it keeps as
+    many as fit and re-orthogonalises against them. With all of them kept, it ends within rank steps.
+
+    Args:
+        memory_bytes: the most that kept pivots may take, over a whole batch. All the pivots of one
+            right-hand side take min(m, n)² numbers.
+        lazy: keep no pivots until steps without them have cost as much as a solve with them
+            would, and keep none at all unless all fit. This is what `method=None` uses.
+
+    Example:
+        >>> import tajax
+        >>> method = tajax.ConjugateTriangle(memory_bytes=2**20)
+        >>> solution = tajax.solve([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0], method=method)
+        >>> print(solution.steps, solution.x.round(3))
+        2 [1. 3.]
+    """
+
+    memory_bytes: int = eqx.field(static=True)
+    lazy: bool = eqx.field(static=True)
+
+    def __init__(self, memory_bytes: int = DEFAULT_MEMORY_BYTES, *, lazy: bool = False) -> None:
+        self.memory_bytes = check_memory_bytes(memory_bytes)
+        self.lazy = bool(lazy)
+
+    def run(
+        self, task: Task, progress: Progress, rounding: Rounding | None, occasion: Occasion
+    ) -> tuple[Progress, None]:
+        return drive(self.stages(task, occasion.copies), task, progress), None
+
+    def stages(self, task: Task, copies: int) -> list[Stage]:
+        """Steps without memory, steps with it, or the first and then the second."""
+        system, short = task.system, task.system.short
+        pivot_bytes = copies * short * system.A.dtype.itemsize
+        wanted = min(short, task.max_steps + 1)
+        capacity = min(wanted, self.memory_bytes // pivot_bytes)
+        cache_group = _cache_group(system.A)
+        if capacity == 0 or (self.lazy and capacity < wanted):
+            return [_ConjugateSteps(0, system.wide, group=cache_group)]
+
+        fitting = min(self.memory_bytes, _GROUP_MEMORY_BYTES) // (capacity * pivot_bytes)
+        remembering = _ConjugateSteps(capacity, system.wide, group=max(1, fitting))
+        patience = min(_patience(system.A), task.max_steps - 2 * short)
+        if not self.lazy or short <= _PIVOTS_AT_ONCE or patience <= 0:
+            return [remembering]
+        return [_ConjugateSteps(0, system.wide, limit=patience, group=cache_group), remembering]
+
+
+def _patience(A: LinearMap) -> int:
+    """How many steps without memory cost as much as a whole solve with it."""
+    short = min(A.shape)
+    step_cost = 2 * A.cost + _ENTRY_COST * sum(A.shape) + _STEP_COST
+    return math.ceil(short * (1 + 2 * short**2 / step_cost))
+
+
+def _cache_group(A: LinearMap) -> int | None:
+    """How many columns should step together. A dense product is best with all of them."""
+    if A.cost >= math.prod(A.shape):
+        return None
+    return jax.device_count() * max(1, _GROUP_VECTOR_BYTES // (sum(A.shape) * A.dtype.itemsize))
+
+
+class _State(NamedTuple):
+    """Golub–Kahan bidiagonalisation, with Paige and Saunders' rotations to update x."""
+
+    x: Block
+    left: Block
+    """The newest of the orthonormal vectors on the side of b."""
+    right: Block
+    """The newest pivot direction, orthogonal to all before it."""
+    search: Block
+    diagonal: Scalars
+    """The newest diagonal entry of the bidiagonal matrix."""
+    rotated: Scalars
+    """That entry after the rotations so far."""
+    residual_norm: Scalars
+    direction_norm: Scalars
+    kept: Inexact[Array, "k capacity short"]
+    count: Int[Array, ""]
+
+
+class _ConjugateSteps(Stage):
+    capacity: int = eqx.field(static=True)
+    wide: bool = eqx.field(static=True)
+
+    def start(
+        self, A: LinearMap, x: Block, residual: Block, direction: Block, x_unit: Scalars | None
+    ) -> _State:
+        left, residual_norm = normalise(residual)
+        right, direction_norm = normalise(direction)
+        diagonal = ratio(direction_norm, residual_norm)
+        kept = jnp.zeros((len(x), self.capacity, min(A.shape)), x.dtype)
+        count = jnp.zeros((), jnp.int32)
+        return _State(
+            x, left, right, right, diagonal, diagonal, residual_norm, direction_norm, kept, count
+        )
+
+    def step(self, A: LinearMap, state: _State) -> _State:
+        kept, count = state.kept, state.count + 1
+        if self.capacity:
+            # Once the memory is full, its last place holds the newest vector.
+            newest = state.left if self.wide else state.right
+            kept = lax.dynamic_update_index_in_dim(kept, newest, state.count, axis=1)
+
+        left = A.matvec(state.right) - times(state.diagonal, state.left)
+        left, below = normalise(_orthogonalised(left, kept, count) if self.wide else left)
+        right = A.rmatvec(left) - times(below, state.right)
+        right, diagonal = normalise(right if self.wide else _orthogonalised(right, kept, count))
+
+        length = jnp.sqrt(state.rotated**2 + below**2)
+        cosine, sine = ratio(state.rotated, length), ratio(below, length)
+        residual_norm = sine * state.residual_norm
+        return _State(
+            x=state.x + times(ratio(cosine * state.residual_norm, length), state.search),
+            left=left,
+            right=right,
+            search=right - times(ratio(sine * diagonal, length), state.search),
+            diagonal=diagonal,
+            rotated=-cosine * diagonal,
+            residual_norm=residual_norm,
+            direction_norm=residual_norm * diagonal * jnp.abs(cosine),
+            kept=kept,
+            count=count,
+        )
+
+
+def _orthogonalised(v: Block, kept: Inexact[Array, "k capacity short"], count: Array) -> Block:
+    """v without its part in the span of the first `count` kept vectors. Twice is enough."""
+    capacity = kept.shape[1]
+    if capacity == 0:
+        return v
+    size = min(capacity, _PIVOTS_AT_ONCE)
+    parts = (jnp.minimum(count, capacity) + size - 1) // size
+
+    def project_out(index: Array, v: Block) -> Block:
+        part = lax.dynamic_slice_in_dim(kept, (index % parts) * size, size, axis=1)
+        return v - matmul("kp,kps->ks", matmul("ks,kps->kp", v.conj(), part).conj(), part)
+
+    return lax.fori_loop(jnp.zeros_like(parts), 2 * parts, project_out, v)

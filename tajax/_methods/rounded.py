@@ -1,0 +1,157 @@
+"""Conjugate steps on an ellipsoid that has been rounded to nearly a ball."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from tajax._batch import any_in_batch
+from tajax._methods.conjugate import ConjugateTriangle
+from tajax._methods.driver import Progress, Stage, Task, drive, pending
+from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_memory_bytes
+from tajax._methods.rounding import ARRAYS_TO_BUILD, Rounding, build_rounding
+from tajax._methods.system import System
+from tajax._operators.base import LinearMap
+from tajax._vectors import Block, Scalars, inner, norm, ratio, times
+
+# Measured on a CPU: a step on k columns takes time in proportion to (k + 6) m n, as reading A
+# costs about six columns' arithmetic, and the factor in proportion to 0.4 (m n + 4 short²) short.
+_READING_COST = 6
+_FACTOR_COST = 0.4
+
+# Plain steps may spend this part of the factor's cost. If that is under the fewest that could
+# finish a solve, the factor comes first.
+_PATIENCE = 0.25
+_FEWEST_PLAIN_STEPS = 8
+
+# Rounded steps finish in this many, unless the spectrum reaches below the shift.
+_USUAL_STEPS = 10
+
+
+class RoundedTriangle(Method):
+    """Solve Ax = b by conjugate steps, after a change of variables that rounds the ellipsoid.
+
+    It is the method for a dense A. In other words, it is CGLS preconditioned by a Cholesky factor
+    of the Gram matrix, which is shifted and filtered unless A clearly has full rank. Plain steps
+    come first where they might finish for less than the factor costs. One factor serves all
+    right-hand sides and all derivative solves. Where it does not fit, or is not enough,
+    `ConjugateTriangle` takes over.
+
+    Args:
+        memory_bytes: the most that the factor and the kept pivots may take, over a whole batch.
+            Building the factor takes 4 min(m, n)² numbers.
+
+    Example:
+        >>> import tajax
+        >>> solution = tajax.solve([[1.0, 1.0], [1.0, 1.0]], [1.0, 3.0], method=tajax.RoundedTriangle())
+        >>> print(solution.status, solution.x.round(3))
+        LEAST_SQUARES [1. 1.]
+    """
+
+    memory_bytes: int = eqx.field(static=True)
+
+    def __init__(self, memory_bytes: int = DEFAULT_MEMORY_BYTES) -> None:
+        self.memory_bytes = check_memory_bytes(memory_bytes)
+
+    def prepare(self, system: System) -> Rounding | None:
+        return build_rounding(system) if self._fits(system, copies=1) else None
+
+    def run(
+        self, task: Task, progress: Progress, rounding: Rounding | None, occasion: Occasion
+    ) -> tuple[Progress, Rounding | None]:
+        system = task.system
+
+        def finish(progress: Progress, rounding: Rounding) -> Progress:
+            # The second step refines the first, which a test on norms can accept too early when
+            # the columns differ much in scale.
+            limit = _USUAL_STEPS + system.short // 8
+            rounded = _RoundedSteps(rounding, system.wide, limit=limit, least_steps=2)
+            spare = max(0, self.memory_bytes - _square_bytes(system, occasion.copies))
+            lazy = spare < _square_bytes(system, occasion.copies)
+            fallback = ConjugateTriangle(spare, lazy=lazy).stages(task, occasion.copies)
+            return drive([rounded, *fallback], task, progress)
+
+        def build_and_finish(progress: Progress) -> tuple[Progress, Rounding]:
+            rounding = build_rounding(system)
+            return finish(progress, rounding), rounding
+
+        if rounding is not None:
+            return finish(progress, rounding), None
+        if occasion.solves == 0 or not self._fits(system, occasion.copies):
+            unrounded = ConjugateTriangle(self.memory_bytes, lazy=True)
+            return unrounded.run(task, progress, None, occasion)
+
+        patience = _patience(system.A, len(task.columns.b)) // occasion.solves
+        patience = min(patience, task.max_steps - _USUAL_STEPS)
+        if patience < _FEWEST_PLAIN_STEPS:
+            return build_and_finish(progress)
+        progress = drive([_RoundedSteps(None, system.wide, limit=patience)], task, progress)
+        return lax.cond(
+            any_in_batch(pending(task, progress)),
+            build_and_finish,
+            lambda progress: (progress, Rounding.identity(system)),
+            progress,
+        )
+
+    def _fits(self, system: System, copies: int) -> bool:
+        return ARRAYS_TO_BUILD * _square_bytes(system, copies) <= self.memory_bytes
+
+
+def _square_bytes(system: System, copies: int) -> int:
+    return copies * system.short**2 * system.A.dtype.itemsize
+
+
+def _patience(A: LinearMap, columns: int) -> int:
+    """How many plain steps to try before paying for the factor."""
+    short = min(A.shape)
+    factor_cost = _FACTOR_COST * short * (A.cost + 4 * short**2)
+    return math.floor(_PATIENCE * factor_cost / ((columns + _READING_COST) * max(A.cost, 1)))
+
+
+class _State(NamedTuple):
+    x: Block
+    residual: Block
+    direction: Block
+    search: Block
+    last_direction: Block
+    last_gain: Scalars
+    """The last direction times its preconditioned self; 0 before the first step."""
+    residual_norm: Scalars
+    direction_norm: Scalars
+
+
+class _RoundedSteps(Stage):
+    rounding: Rounding | None
+    wide: bool = eqx.field(static=True)
+
+    def start(
+        self, A: LinearMap, x: Block, residual: Block, direction: Block, x_unit: Scalars | None
+    ) -> _State:
+        zero, length = jnp.zeros_like(x), norm(residual)
+        no_gain = jnp.zeros_like(length)
+        return _State(x, residual, direction, zero, zero, no_gain, length, norm(direction))
+
+    def step(self, A: LinearMap, state: _State) -> _State:
+        rounded = state.direction
+        if self.rounding is not None:
+            rounded = self.rounding.precondition(A, self.wide, state.residual, state.direction)
+        # Polak and Ribière's coefficient tolerates a preconditioner with rounding errors.
+        carry = ratio(inner(rounded, state.direction - state.last_direction), state.last_gain)
+        search = rounded + times(carry, state.search)
+        image = A.matvec(search)
+        # The nearest point on the line, so that no step lengthens the residual.
+        length = ratio(inner(state.residual, image), inner(image, image))
+        residual = state.residual - times(length, image)
+        direction = A.rmatvec(residual)
+        return _State(
+            x=state.x + times(length, search),
+            residual=residual,
+            direction=direction,
+            search=search,
+            last_direction=state.direction,
+            last_gain=inner(rounded, state.direction),
+            residual_norm=norm(residual),
+            direction_norm=norm(direction),
+        )
