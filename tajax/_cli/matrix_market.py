@@ -42,6 +42,7 @@ def read_matrix_market(text: TextIO, name: str) -> Matrix:
     """The matrix in `text`, in double precision. `name` is what a warning calls the file."""
     header = _read_header(text)
     table = _read_table(text, header, name)
+    values: np.ndarray
     if header.field == "pattern":
         values = np.ones(len(table))
     elif header.field == "complex":
@@ -167,7 +168,7 @@ def _parse_batch(lines: list[str], first_line: int, header: _Header) -> np.ndarr
 
 
 def _faulty_line(number: int, line: str, header: _Header) -> str:
-    value = ([], ["one number"], ["a real part", "an imaginary part"])
+    value: list[list[str]] = [[], ["one number"], ["a real part", "an imaginary part"]]
     parts = ["a row", "a column"] * header.sparse + value[_NUMBERS_PER_VALUE[header.field]]
     expected = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     message = f"line {number} should hold {expected}, but is {_quote(line)}"

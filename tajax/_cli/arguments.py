@@ -1,0 +1,61 @@
+"""The command line's options."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import tajax
+from tajax._cli.errors import InputError
+
+METHODS = {
+    "conjugate": tajax.ConjugateTriangle,
+    "rounded": tajax.RoundedTriangle,
+    "triangle": tajax.Triangle,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see --help)")
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The options in `argv`. One that was not given is None."""
+    parser = _Parser(
+        prog="python -m tajax",
+        description="Find the x of least norm that minimises |Ax - b|, in double precision. "
+        "With no file, run a demonstration that checks itself.",
+        epilog="Exit status: 0 on success, 1 if the solve failed, 2 for a bad file or option.",
+    )
+    add = parser.add_argument
+    add("A", nargs="?", type=Path, help="the matrix: a Matrix Market or .npy file, gzipped or not")
+    add("b", nargs="?", type=Path, help="the right-hand side, or one a column (default: all ones)")
+    add("-o", "--output", type=Path, metavar="FILE", help="write x to .npy, .mtx or .mtx.gz")
+    add("--rtol", type=_amount, help="relative tolerance (default: as tight as float64 allows)")
+    add("--atol", type=_amount, help="stop once |Ax - b| is this small (default: 0)")
+    add("--max-steps", type=_count, metavar="N", help="step limit (default: by size and method)")
+    add("--ridge", type=_amount, help="minimise |Ax - b|^2 + RIDGE |x|^2")
+    add("--radius", type=_amount, help="keep |x| at most this")
+    add("--method", choices=METHODS, help="default: chosen by the kind and shape of A")
+    options = parser.parse_intermixed_args(argv)
+    if options.A is None and any(value is not None for value in vars(options).values()):
+        parser.error("options need a matrix file; the demonstration takes none")
+    return options
+
+
+def _amount(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} should be a finite number, 0 or more")
+
+
+def _count(text: str) -> int:
+    steps = _amount(text)
+    if not steps.is_integer():
+        raise argparse.ArgumentTypeError(f"{text!r} should be a whole number")
+    return int(steps)

@@ -1,0 +1,83 @@
+"""The command line's one job: read, solve, write and report."""
+
+import argparse
+import sys
+import time
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+import tajax
+from tajax._cli import report
+from tajax._cli.arguments import METHODS, parse_arguments
+from tajax._cli.demo import run_demo
+from tajax._cli.errors import InputError
+from tajax._cli.reading import read_system
+from tajax._cli.writing import check_output, write_solution
+
+# 130 is what a shell reports for a command ended by Ctrl-C.
+SUCCESS, FAILED, UNUSABLE_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `python -m tajax` and return its exit status."""
+    jax.config.update("jax_enable_x64", True)
+    try:
+        options = parse_arguments(argv)
+        if options.A is not None:
+            return _solve_files(options)
+        return SUCCESS if run_demo() else _fail(FAILED, "the demonstration failed a check")
+    except InputError as error:
+        return _fail(UNUSABLE_INPUT, str(error))
+    except MemoryError:
+        return _fail(FAILED, "out of memory")
+    except jax.errors.JaxRuntimeError as error:
+        return _fail(FAILED, f"JAX could not run the solve: {error}")
+    except KeyboardInterrupt:
+        return _fail(INTERRUPTED, "interrupted")
+
+
+def _solve_files(options: argparse.Namespace) -> int:
+    if options.output:
+        check_output(options.output, filter(None, [options.A, options.b]))
+    A, b = read_system(options.A, options.b)
+
+    started = time.perf_counter()
+    try:
+        solution = tajax.solve(
+            A,
+            b,
+            method=METHODS[options.method]() if options.method else None,
+            rtol=options.rtol,
+            atol=options.atol or 0.0,
+            max_steps=options.max_steps,
+            ridge=options.ridge,
+            radius=options.radius,
+            on_failure="ignore",  # so that the failure can be told in one line, below
+            progress=sys.stderr.isatty(),
+        )
+    except ValueError as error:  # options that do not go together
+        raise InputError(str(error)) from None
+    jax.block_until_ready(solution)
+    seconds = time.perf_counter() - started
+
+    if not np.all(solution.converged):
+        unwritten = f" {options.output} was not written." if options.output else ""
+        return _fail(FAILED, report.describe_failure(solution, b) + unwritten)
+    if options.output:
+        write_solution(options.output, np.asarray(solution.x))
+    lines = [
+        ("A", report.describe_matrix(A)),
+        ("b", report.describe_matrix(b) if options.b else "all ones, since no file was given"),
+        *report.describe_solution(solution, b, ridge=options.ridge),
+        ("time", f"{seconds:.2f} s, compilation included"),
+        ("x", f"written to {options.output}" if options.output else "not saved: use --output FILE"),
+    ]
+    print(report.align(lines))
+    return SUCCESS
+
+
+def _fail(status: int, message: str) -> int:
+    print("tajax:", " ".join(message.splitlines()), file=sys.stderr)
+    return status

@@ -1,0 +1,102 @@
+"""A solve, told in words. The text is ASCII, so that any terminal or pipe can take it."""
+
+import decimal
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse
+
+from tajax import Solution, Status
+from tajax._cli.matrix_market import Matrix
+
+_MEANINGS = {
+    Status.SOLVED: "x solves Ax = b, to the tolerance",
+    Status.LEAST_SQUARES: "x minimises |Ax - b|, but a residual remains",
+    Status.ON_BOUNDARY: "x is the best within the radius, and the radius binds",
+}
+_ADVICE = {
+    Status.MAX_STEPS: "the steps ran out. Raise --max-steps, or loosen --rtol or --atol.",
+    Status.STALLED: "rounding allows no more progress. Loosen --rtol, or add a --ridge.",
+    Status.NONFINITE: "the numbers overflowed. Scale A or b.",
+}
+# A lower bound is rounded down for printing, so that it stays true.
+_ROUND_DOWN = decimal.Context(prec=4, rounding=decimal.ROUND_FLOOR)
+
+
+def align(lines: Iterable[tuple[str, str]]) -> str:
+    """Labels in one column and their texts in the next."""
+    return "\n".join(f"{label:<13}{text}" for label, text in lines)
+
+
+def describe_matrix(matrix: Matrix) -> str:
+    """The size, field and storage of A or b."""
+    field = "complex" if np.iscomplexobj(matrix) else "real"
+    if matrix.ndim == 1:
+        return f"length {matrix.size:,}, {field}"
+    sparse = isinstance(matrix, scipy.sparse.coo_array)
+    storage = f"sparse with {matrix.size:,} entries" if sparse else "dense"
+    return f"{matrix.shape[0]:,} x {matrix.shape[1]:,}, {field}, {storage}"
+
+
+def describe_solution(
+    solution: Solution, b: np.ndarray, ridge: float | None = None
+) -> list[tuple[str, str]]:
+    """Labelled lines on a converged solve. With many right-hand sides, they give ranges."""
+    lines = []
+    codes, counts = np.unique(np.asarray(solution.status), return_counts=True)
+    for status, count in zip(Status(codes), counts, strict=True):
+        meaning = _MEANINGS[status]
+        if ridge and status != Status.ON_BOUNDARY:
+            meaning = f"x minimises |Ax - b|^2 + {ridge:g} |x|^2"
+        share = f" for {count} of {b.shape[1]} right-hand sides" if b.ndim == 2 else ""
+        lines.append(("status", f"{status}{share}: {meaning}"))
+    if not lines:
+        return [("status", "b has no columns, so there is nothing to solve")]
+    return [
+        *lines,
+        ("residual", _describe_residual(np.asarray(solution.residual_norm), _norms(b))),
+        ("norm", f"|x| = {_span(_norms(np.asarray(solution.x)), '.6g')}"),
+        ("certificate", _describe_certificate(solution)),
+        ("steps", _span(np.asarray(solution.steps), ",")),
+    ]
+
+
+def describe_failure(solution: Solution, b: np.ndarray) -> str:
+    """One line on the first right-hand side that failed, and what to try."""
+    failed = np.flatnonzero(~np.asarray(solution.converged))
+    code, steps, residual, b_norm = (
+        np.ravel(np.asarray(field))[failed[0]]
+        for field in (solution.status, solution.steps, solution.residual_norm, _norms(b))
+    )
+    status = Status(code)
+    which = ""
+    if b.ndim == 2:
+        which = f" for {len(failed)} of {b.shape[1]} right-hand sides, first column {failed[0] + 1}"
+    reached = f" with {_describe_residual(residual, b_norm)}" if np.isfinite(residual) else ""
+    return f"the solve failed{which} ({status} at step {steps:,}{reached}): {_ADVICE[status]}"
+
+
+def _describe_residual(residual: np.ndarray, b_norm: np.ndarray) -> str:
+    relative = residual / np.where(b_norm > 0, b_norm, 1)
+    return f"|Ax - b| = {_span(residual, '.6g')}, which is {_span(relative, '.2g')} of |b|"
+
+
+def _describe_certificate(solution: Solution) -> str:
+    radii = np.ravel(np.asarray(solution.certificate.radius))
+    # A bound below |x| adds nothing to the x in hand.
+    telling = radii > np.ravel(_norms(np.asarray(solution.x)))
+    if not telling.any():
+        return "does not rule out an exact solution as short as x"
+    bound = float(_ROUND_DOWN.create_decimal(float(radii[telling].min())))
+    share = f" for {telling.sum()} of {radii.size} right-hand sides" if radii.size > 1 else ""
+    return f"proves{share} that Ax = b has no exact solution of norm below {bound:.4g}"
+
+
+def _norms(columns: np.ndarray) -> np.ndarray:
+    """The norm of each column, with no squares to overflow."""
+    return np.hypot.reduce(np.abs(columns), axis=0, initial=0.0)
+
+
+def _span(values: np.ndarray, spec: str) -> str:
+    least, most = format(values.min(), spec), format(values.max(), spec)
+    return least if least == most else f"{least} to {most}"

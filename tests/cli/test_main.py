@@ -1,0 +1,192 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import tajax
+from tajax._cli.main import main
+from tests.systems import reference, relative_error
+
+# The line through (0, 1), (1, 2), (2, 2): x = (7/6, 1/2), with a residual of norm 1/√6.
+A = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+b = np.array([1.0, 2.0, 2.0])
+FIT = [7 / 6, 1 / 2]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.mmwrite("A.mtx", A)
+    np.save("b.npy", b)
+
+
+@pytest.fixture
+def succeed(capsys):
+    """Run a command that must work, and return its x and its report, by label."""
+
+    def run(*arguments):
+        status = main([*map(str, arguments), "--output", "x.npy"])
+        output, errors = capsys.readouterr()
+        assert (status, errors) == (0, "")
+        assert output.isascii()
+        return np.load("x.npy"), dict(line.split(maxsplit=1) for line in output.splitlines())
+
+    return run
+
+
+@pytest.fixture
+def fail(capsys):
+    """Run a command that must fail in one line, and return its exit status and that line."""
+
+    def run(*arguments):
+        status = main(arguments)
+        output, errors = capsys.readouterr()
+        assert output == ""
+        assert re.fullmatch(r"tajax: .+\n", errors)
+        return status, errors
+
+    return run
+
+
+def intercept_solve(monkeypatch, exception):
+    """Make `solve` raise, and return the list that its arguments are added to."""
+    calls = []
+
+    def solve(*arguments, **options):
+        calls.append((arguments, options))
+        raise exception
+
+    monkeypatch.setattr(tajax, "solve", solve)
+    return calls
+
+
+@pytest.mark.parametrize("name", ["illc1033", "Maragal_3"])
+def test_public_problems_meet_the_accuracy_rule(data, succeed, name):
+    paths = [data / "matrices" / f"{name}{part}.mtx.gz" for part in ("", "_b")]
+    x, report = succeed(*paths)
+    matrix, column = (scipy.io.mmread(path, spmatrix=False) for path in paths)
+    expected, allowed = reference(matrix.toarray(), column.ravel())
+    assert relative_error(x, expected) < allowed
+    assert report["status"].startswith("LEAST_SQUARES")
+
+
+def test_the_report_states_the_facts_of_an_unsolvable_system(succeed):
+    x, report = succeed("A.mtx", "b.npy")
+    np.testing.assert_allclose(x, FIT, rtol=1e-13)
+    assert report["A"] == "3 x 2, real, dense"
+    assert report["status"].startswith("LEAST_SQUARES")
+    assert report["residual"] == "|Ax - b| = 0.408248, which is 0.14 of |b|"
+    assert report["norm"] == f"|x| = {np.linalg.norm(FIT):.6g}"
+    assert float(report["certificate"].split("no exact solution of norm below")[1]) > 1e10
+    assert int(report["steps"]) > 0
+    assert float(report["time"].split()[0]) >= 0
+
+
+def test_without_a_file_b_is_all_ones(succeed):
+    x, report = succeed("A.mtx")
+    np.testing.assert_allclose(x, [1, 0], atol=1e-14)
+    assert report["b"].startswith("all ones")
+    assert report["status"].startswith("SOLVED")
+    assert report["certificate"].startswith("does not rule out")
+
+
+def test_each_column_of_a_complex_b_is_solved_with_the_ridge(succeed):
+    columns = np.column_stack([1j * b, np.ones(3)])
+    np.save("b.npy", columns)
+    x, report = succeed("A.mtx", "--ridge", "2", "b.npy", "--method", "conjugate")
+    np.testing.assert_allclose(x, np.linalg.solve(A.T @ A + 2 * np.eye(2), A.T @ columns), 1e-13)
+    assert report["status"].endswith(
+        "for 2 of 2 right-hand sides: x minimises |Ax - b|^2 + 2 |x|^2"
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("triangle", tajax.Triangle),
+        ("conjugate", tajax.ConjugateTriangle),
+        ("rounded", tajax.RoundedTriangle),
+    ],
+)
+def test_options_and_a_sparse_matrix_reach_the_solver_as_given(monkeypatch, name, method):
+    calls = intercept_solve(monkeypatch, KeyboardInterrupt)
+    scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array(A))
+    main(f"A.mtx --method {name} --rtol 1e-3 --atol 0.5 --max-steps 1e4 --radius 3".split())
+    [((matrix, _), options)] = calls
+    assert scipy.sparse.issparse(matrix)
+    assert type(options["method"]) is method
+    assert [options[key] for key in ("rtol", "atol", "max_steps", "radius")] == [1e-3, 0.5, 1e4, 3]
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
+    calls = intercept_solve(monkeypatch, KeyboardInterrupt)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    main(["A.mtx"])
+    assert calls[0][1]["progress"] is terminal
+
+
+def test_a_failed_solve_gives_one_line_and_leaves_the_output_alone(fail):
+    Path("x.npy").write_text("older")
+    status, line = fail("A.mtx", "b.npy", "--method=conjugate", "--max-steps=1", "-o", "x.npy")
+    assert status == 1
+    assert re.search(r"MAX_STEPS at step 1 .* Raise --max-steps.* x.npy was not written", line)
+    assert Path("x.npy").read_text() == "older"
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("missing.mtx", "missing.mtx: cannot be read"),
+        ("A.mtx .", ".: cannot be read"),
+        ("b.npy A.mtx", "A should be a matrix"),
+        ("A.mtx -o missing/x.npy", "folder does not exist"),
+        ("A.mtx b.npy -o b.npy", "overwrite an input"),
+        ("A.mtx --rtol -1", "--rtol: '-1' should be a finite number"),
+        ("A.mtx --ridge nan", "--ridge: 'nan' should be a finite number"),
+        ("A.mtx --atol small", "--atol: 'small' should be a finite number"),
+        ("A.mtx --max-steps 1.5", "whole number"),
+        ("A.mtx --method svd", "conjugate"),
+        ("--rtol 0", "options need a matrix file"),
+    ],
+)
+def test_unusable_input_gives_one_line_before_any_solve(monkeypatch, fail, command, cause):
+    intercept_solve(monkeypatch, AssertionError("the solve began"))
+    status, line = fail(*command.split())
+    assert status == 2
+    assert cause in line
+
+
+@pytest.mark.parametrize(
+    ("exception", "expected"),
+    [
+        (KeyboardInterrupt, (130, "tajax: interrupted\n")),
+        (MemoryError, (1, "tajax: out of memory\n")),
+    ],
+)
+def test_an_aborted_solve_gives_one_line(monkeypatch, fail, exception, expected):
+    intercept_solve(monkeypatch, exception)
+    assert fail("A.mtx") == expected
+
+
+def test_running_the_module_turns_on_double_precision_and_importing_it_changes_nothing():
+    script = """
+import runpy, jax
+before = dict(jax.config.values)
+import tajax._cli.main
+assert before.items() <= jax.config.values.items()
+try:
+    runpy.run_module("tajax", run_name="__main__")
+finally:
+    print(jax.numpy.ones(1).dtype)
+"""
+    environment = {"PYTHONPATH": str(Path(tajax.__file__).parents[1]), "JAX_ENABLE_X64": "0"}
+    command = [sys.executable, "-c", script, "missing.mtx"]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (2, "float64\n"), result.stderr

@@ -1,0 +1,57 @@
+from types import SimpleNamespace
+
+import numpy as np
+
+from tajax import Status
+from tajax._cli.report import describe_failure, describe_solution
+
+SOLVED, LEAST_SQUARES, ON_BOUNDARY, STALLED, NONFINITE = 0, 1, 2, 4, 5
+
+
+def solution(codes, x, residual, radius, steps):
+    return SimpleNamespace(
+        status=Status(np.array(codes)),
+        converged=np.array(codes) <= ON_BOUNDARY,
+        x=np.array(x),
+        residual_norm=np.array(residual),
+        certificate=SimpleNamespace(radius=np.array(radius)),
+        steps=np.array(steps),
+    )
+
+
+def test_a_batch_is_told_in_counts_and_ranges_and_its_bound_is_rounded_down():
+    batch = solution(
+        [SOLVED, ON_BOUNDARY, SOLVED], [[0, 2.0, 1]], [0, 1.0, 0], [0, 2.99999, 0.5], [0, 1200, 3]
+    )
+    assert describe_solution(batch, np.array([[0, 4.0, 1]])) == [
+        ("status", "SOLVED for 2 of 3 right-hand sides: x solves Ax = b, to the tolerance"),
+        (
+            "status",
+            "ON_BOUNDARY for 1 of 3 right-hand sides: "
+            "x is the best within the radius, and the radius binds",
+        ),
+        ("residual", "|Ax - b| = 0 to 1, which is 0 to 0.25 of |b|"),
+        ("norm", "|x| = 0 to 2"),
+        (
+            "certificate",
+            "proves for 1 of 3 right-hand sides "
+            "that Ax = b has no exact solution of norm below 2.999",
+        ),
+        ("steps", "0 to 1,200"),
+    ]
+
+
+def test_norms_of_huge_numbers_do_not_overflow():
+    huge = solution(LEAST_SQUARES, [3e200, 4e200], 1e200, 0.0, 2)
+    report = dict(describe_solution(huge, np.array([6e200, 8e200])))
+    assert report["norm"] == "|x| = 5e+200"
+    assert report["residual"].endswith("0.1 of |b|")
+
+
+def test_a_failed_batch_is_told_by_its_first_failure():
+    batch = solution(
+        [SOLVED, STALLED, NONFINITE], [[1, 1, 1]], [0, 1, np.nan], [0, 0, 0], [1, 7, 0]
+    )
+    line = describe_failure(batch, np.array([[1.0, 2.0, 3.0]]))
+    assert "2 of 3 right-hand sides, first column 2 (STALLED at step 7" in line
+    assert "0.5 of |b|" in line
