@@ -39,7 +39,7 @@ class ConjugateTriangle(Method):
 
     Args:
         memory_bytes: the most that kept pivots may take, over a whole batch. All the pivots of one
-            right-hand side take min(m, n)² numbers.
+            right-hand side take n min(m, n) numbers, or min(m, n)² at a pinch.
         lazy: keep no pivots until steps without them have cost as much as a solve with them
             would, and keep none at all unless all fit. This is what `method=None` uses.
 
@@ -66,26 +66,31 @@ class ConjugateTriangle(Method):
     def stages(self, task: Task, copies: int) -> list[Stage]:
         """Steps without memory, steps with it, or the first and then the second."""
         system, short = task.system, task.system.short
-        pivot_bytes = copies * short * system.A.dtype.itemsize
-        wanted = min(short, task.max_steps + 1)
+        wanted, number_bytes = min(short, task.max_steps + 1), copies * system.A.dtype.itemsize
+        # Where the pivot directions of a wide A are too long to keep, their images serve instead.
+        # That is as good if the system is solvable, and can stall if it is not and κ nears 1/√eps.
+        m, n = system.A.shape
+        keeps_left = m < n and wanted * n * number_bytes > self.memory_bytes
+        length = m if keeps_left else n
+        pivot_bytes = length * number_bytes
         capacity = min(wanted, self.memory_bytes // pivot_bytes)
         cache_group = _cache_group(system.A)
         if capacity == 0 or (self.lazy and capacity < wanted):
-            return [_ConjugateSteps(0, system.wide, group=cache_group)]
+            return [_ConjugateSteps(0, keeps_left, group=cache_group)]
 
         fitting = min(self.memory_bytes, _GROUP_MEMORY_BYTES) // (capacity * pivot_bytes)
-        remembering = _ConjugateSteps(capacity, system.wide, group=max(1, fitting))
-        patience = min(_patience(system.A), task.max_steps - 2 * short)
+        remembering = _ConjugateSteps(capacity, keeps_left, group=max(1, fitting))
+        patience = min(_patience(system.A, length), task.max_steps - 2 * short)
         if not self.lazy or short <= _PIVOTS_AT_ONCE or patience <= 0:
             return [remembering]
-        return [_ConjugateSteps(0, system.wide, limit=patience, group=cache_group), remembering]
+        return [_ConjugateSteps(0, keeps_left, limit=patience, group=cache_group), remembering]
 
 
-def _patience(A: LinearMap) -> int:
+def _patience(A: LinearMap, pivot_length: int) -> int:
     """How many steps without memory cost as much as a whole solve with it."""
     short = min(A.shape)
     step_cost = 2 * A.cost + _ENTRY_COST * sum(A.shape) + _STEP_COST
-    return math.ceil(short * (1 + 2 * short**2 / step_cost))
+    return math.ceil(short * (1 + 2 * short * pivot_length / step_cost))
 
 
 def _cache_group(A: LinearMap) -> int | None:
@@ -110,13 +115,13 @@ class _State(NamedTuple):
     """That entry after the rotations so far."""
     residual_norm: Scalars
     direction_norm: Scalars
-    kept: Inexact[Array, "k capacity short"]
+    kept: Inexact[Array, "k capacity length"]
     count: Int[Array, ""]
 
 
 class _ConjugateSteps(Stage):
     capacity: int = eqx.field(static=True)
-    wide: bool = eqx.field(static=True)
+    keeps_left: bool = eqx.field(static=True)
 
     def start(
         self, A: LinearMap, x: Block, residual: Block, direction: Block, x_unit: Scalars | None
@@ -124,7 +129,8 @@ class _ConjugateSteps(Stage):
         left, residual_norm = normalise(residual)
         right, direction_norm = normalise(direction)
         diagonal = ratio(direction_norm, residual_norm)
-        kept = jnp.zeros((len(x), self.capacity, min(A.shape)), x.dtype)
+        length = (left if self.keeps_left else right).shape[1]
+        kept = jnp.zeros((len(x), self.capacity, length), x.dtype)
         count = jnp.zeros((), jnp.int32)
         return _State(
             x, left, right, right, diagonal, diagonal, residual_norm, direction_norm, kept, count
@@ -134,13 +140,15 @@ class _ConjugateSteps(Stage):
         kept, count = state.kept, state.count + 1
         if self.capacity:
             # Once the memory is full, its last place holds the newest vector.
-            newest = state.left if self.wide else state.right
+            newest = state.left if self.keeps_left else state.right
             kept = lax.dynamic_update_index_in_dim(kept, newest, state.count, axis=1)
 
         left = A.matvec(state.right) - times(state.diagonal, state.left)
-        left, below = normalise(_orthogonalised(left, kept, count) if self.wide else left)
+        left, below = normalise(_orthogonalised(left, kept, count) if self.keeps_left else left)
         right = A.rmatvec(left) - times(below, state.right)
-        right, diagonal = normalise(right if self.wide else _orthogonalised(right, kept, count))
+        right, diagonal = normalise(
+            right if self.keeps_left else _orthogonalised(right, kept, count)
+        )
 
         length = jnp.sqrt(state.rotated**2 + below**2)
         cosine, sine = ratio(state.rotated, length), ratio(below, length)
@@ -159,7 +167,7 @@ class _ConjugateSteps(Stage):
         )
 
 
-def _orthogonalised(v: Block, kept: Inexact[Array, "k capacity short"], count: Array) -> Block:
+def _orthogonalised(v: Block, kept: Inexact[Array, "k capacity length"], count: Array) -> Block:
     """v without its part in the span of the first `count` kept vectors. Twice is enough."""
     capacity = kept.shape[1]
     if capacity == 0:

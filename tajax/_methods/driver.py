@@ -32,7 +32,11 @@ _MOST_REPEATS = 6
 
 
 class Stage(eqx.Module):
-    """One kind of step. Its state has the fields `x`, `residual_norm` and `direction_norm`."""
+    """One kind of step.
+
+    Its state is a named tuple with the fields `x`, `residual_norm` and `direction_norm`. It may
+    have `radius`, for observers, and `gives_up`, to hand a column on to the next stage.
+    """
 
     limit: int | None = eqx.field(static=True, default=None, kw_only=True)
     """The steps after which the next stage takes over."""
@@ -197,6 +201,7 @@ def _take_steps(stage: Stage, task: Task, progress: Progress) -> _Walk:
                 log, Snapshot(steps, active, times(x_unit, x), residual_norm, radius)
             )
         stop = (tests.either & (count >= stage.least_steps)) | ~jnp.isfinite(sum(norms))
+        stop |= getattr(state, "gives_up", False)
         active &= ~stop & (steps < task.max_steps) & (count < limit)
         return Loop(state._replace(x=x), _Walk(loop.walk.x, steps, tests, log), active, count)
 

@@ -14,7 +14,7 @@ from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_
 from tajax._methods.rounding import ARRAYS_TO_BUILD, Rounding, build_rounding
 from tajax._methods.system import System
 from tajax._operators.base import LinearMap
-from tajax._vectors import Block, Scalars, inner, norm, ratio, times
+from tajax._vectors import Block, Flags, Scalars, inner, norm, ratio, times
 
 # Measured on a CPU: a step on k columns takes time in proportion to (k + 6) m n, as reading A
 # costs about six columns' arithmetic, and the factor in proportion to 0.4 (m n + 4 short²) short.
@@ -28,6 +28,14 @@ _FEWEST_PLAIN_STEPS = 8
 
 # Rounded steps finish in this many, unless the spectrum reaches below the shift.
 _USUAL_STEPS = 10
+
+# Successive directions are orthogonal in exact arithmetic. Beyond this overlap (Powell's value) they
+# are rounding noise, and the earlier ones are forgotten: conjugating noise diverges.
+_MOST_OVERLAP = 0.2
+
+# A step is about 1 long where the filter works. A far longer one is after singular values that the
+# filter has all but removed, and would magnify its noise.
+_LONGEST_FILTERED_STEP = 1e4
 
 
 class RoundedTriangle(Method):
@@ -120,6 +128,7 @@ class _State(NamedTuple):
     """The last direction times its preconditioned self; 0 before the first step."""
     residual_norm: Scalars
     direction_norm: Scalars
+    gives_up: Flags
 
 
 class _RoundedSteps(Stage):
@@ -131,18 +140,25 @@ class _RoundedSteps(Stage):
     ) -> _State:
         zero, length = jnp.zeros_like(x), norm(residual)
         no_gain = jnp.zeros_like(length)
-        return _State(x, residual, direction, zero, zero, no_gain, length, norm(direction))
+        return _State(
+            x, residual, direction, zero, zero, no_gain, length, norm(direction), no_gain > 0
+        )
 
     def step(self, A: LinearMap, state: _State) -> _State:
         rounded = state.direction
         if self.rounding is not None:
             rounded = self.rounding.precondition(A, self.wide, state.residual, state.direction)
-        # Polak and Ribière's coefficient tolerates a preconditioner with rounding errors.
-        carry = ratio(inner(rounded, state.direction - state.last_direction), state.last_gain)
-        search = rounded + times(carry, state.search)
+        gain = inner(rounded, state.direction)
+        conjugate = jnp.abs(inner(rounded, state.last_direction)) < _MOST_OVERLAP * gain
+        search = rounded + times(
+            jnp.where(conjugate, ratio(gain, state.last_gain), 0), state.search
+        )
         image = A.matvec(search)
-        # The nearest point on the line, so that no step lengthens the residual.
-        length = ratio(inner(state.residual, image), inner(image, image))
+        length = ratio(inner(state.direction, search), inner(image, image))
+        gives_up = (length > _LONGEST_FILTERED_STEP) & (
+            self.rounding is not None and self.rounding.shift > 0
+        )
+        length = jnp.where(gives_up, 0, length)
         residual = state.residual - times(length, image)
         direction = A.rmatvec(residual)
         return _State(
@@ -151,7 +167,8 @@ class _RoundedSteps(Stage):
             direction=direction,
             search=search,
             last_direction=state.direction,
-            last_gain=inner(rounded, state.direction),
+            last_gain=gain,
             residual_norm=norm(residual),
             direction_norm=norm(direction),
+            gives_up=gives_up,
         )

@@ -2,8 +2,10 @@
 
 Let G be the Gram matrix of A's short side, and S = (G + shift I)⁻¹, by Cholesky. If A has clearly
 full rank, the shift is 0 and S is the preconditioner. Otherwise S would multiply rounding noise in
-the null space by 1 / shift, so the preconditioner is the filter AᴴA S²(I − shift S), which is near
+the null space by 1 / shift, so the preconditioner is the filter AᴴA S²(I − shift S)ᵖ, which is near
 G⁺ on singular values above √shift, and whose last product with Aᴴ leaves nothing in the null space.
+S² multiplies noise there by eps^-1.5, that product takes back eps, and each factor (I − shift S)
+takes back eps^0.25. So p is 2, and 3 for a wide A, where whatever is left ends up in x.
 """
 
 from typing import NamedTuple
@@ -60,12 +62,12 @@ class Rounding(eqx.Module):
 
         def filtered(plain: Block) -> Block:
             if wide:
-                # No product with A follows on this side, so it takes the second factor to bring
-                # the noise down to rounding level.
-                twice = self._apply(self._apply(A.matvec(direction)))
-                result = self._without_null(self._without_null(twice))
+                # The noise goes last, or the product with Aᴴ would leave its rounding in x.
+                result = self._repeat(A.matvec(direction), (False, False, True, True, True))
             else:
-                result = A.rmatvec(A.matvec(self._without_null(self._apply(plain))))
+                # The noise in c goes first, or S would spread its rounding over the range.
+                result = self._repeat(direction - times(self.shift, plain), (True, False, False))
+                result = A.rmatvec(A.matvec(result))
             return jnp.where(shifted, result, plain)
 
         plain = self._apply(residual if wide else direction)
@@ -76,8 +78,14 @@ class Rounding(eqx.Module):
         factor = DenseMap(self.inverse_factor)
         return factor.rmatvec(factor.matvec(v))
 
-    def _without_null(self, v: Block) -> Block:
-        return v - times(self.shift, self._apply(v))
+    def _repeat(self, v: Block, damps: tuple[bool, ...]) -> Block:
+        """Apply I − shift S for each True and S for each False, in one compiled loop."""
+
+        def apply(v: Block, damp: Array) -> tuple[Block, None]:
+            image = self._apply(v)
+            return jnp.where(damp, v - times(self.shift, image), image), None
+
+        return lax.scan(apply, v, jnp.array(damps))[0]
 
 
 class _Attempts(NamedTuple):

@@ -20,7 +20,7 @@ class System(eqx.Module):
     data_norm: Scalar
     """The same without a ridge's block. Loops stop on this, or a large ridge would swamp x."""
     wide: bool = eqx.field(static=True)
-    """Whether b is on the short side, which is where pivots are kept and the rounding acts."""
+    """Whether b is on the short side, which is where the rounding acts."""
     unknowns: int | None = eqx.field(static=True, default=None)
     """How many leading entries count toward ‖x‖, if the rest are slack."""
 
