@@ -1,9 +1,12 @@
 """The command line's one job: read, solve, write and report."""
 
 import argparse
+import signal
 import sys
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -13,6 +16,7 @@ from tajax._cli import report
 from tajax._cli.arguments import METHODS, parse_arguments
 from tajax._cli.demo import run_demo
 from tajax._cli.errors import InputError
+from tajax._cli.matrix_market import Matrix
 from tajax._cli.reading import read_system
 from tajax._cli.writing import check_output, write_solution
 
@@ -44,22 +48,8 @@ def _solve_files(options: argparse.Namespace) -> int:
     A, b = read_system(options.A, options.b)
 
     started = time.perf_counter()
-    try:
-        solution = tajax.solve(
-            A,
-            b,
-            method=METHODS[options.method]() if options.method else None,
-            rtol=options.rtol,
-            atol=options.atol or 0.0,
-            max_steps=options.max_steps,
-            ridge=options.ridge,
-            radius=options.radius,
-            on_failure="ignore",  # so that the failure can be told in one line, below
-            progress=sys.stderr.isatty(),
-        )
-    except ValueError as error:  # options that do not go together
-        raise InputError(str(error)) from None
-    jax.block_until_ready(solution)
+    with _ctrl_c_ends_process():
+        solution = _solve(A, b, options)
     seconds = time.perf_counter() - started
 
     if not np.all(solution.converged):
@@ -76,6 +66,39 @@ def _solve_files(options: argparse.Namespace) -> int:
     ]
     print(report.align(lines))
     return SUCCESS
+
+
+def _solve(A: Matrix, b: np.ndarray, options: argparse.Namespace) -> tajax.Solution:
+    try:
+        solution = tajax.solve(
+            A,
+            b,
+            method=METHODS[options.method]() if options.method else None,
+            rtol=options.rtol,
+            atol=options.atol or 0.0,
+            max_steps=options.max_steps,
+            ridge=options.ridge,
+            radius=options.radius,
+            on_failure="ignore",  # so that a failure can be told in one line
+            progress=sys.stderr.isatty(),
+        )
+    except ValueError as error:  # options that do not go together
+        raise InputError(str(error)) from None
+    return jax.block_until_ready(solution)
+
+
+@contextmanager
+def _ctrl_c_ends_process() -> Iterator[None]:
+    """KeyboardInterrupt cannot stop a compiled loop: Python would wait at exit for it to finish."""
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _fail(status: int, message: str) -> int:

@@ -1,3 +1,5 @@
+"""The demonstration's checks. `.ci/run` runs it whole, from the installed package."""
+
 import re
 from types import SimpleNamespace
 
@@ -9,26 +11,18 @@ import tajax
 from tajax._cli.main import main
 
 
-def verdicts(output):
-    return re.findall(r"^check +(\w+)", output, re.MULTILINE)
-
-
-def test_the_demonstration_passes_both_checks(capsys):
-    assert main([]) == 0
-    output = capsys.readouterr().out
-    assert verdicts(output) == ["passed", "passed"]
-    assert "proves for 8 of 8 right-hand sides" in output
-
-
 @pytest.mark.parametrize(
-    ("fault", "expected"),
+    ("fault", "verdicts"),
     [
+        (None, ["passed", "passed"]),
         ("x", ["FAILED", "passed"]),
         ("status", ["FAILED", "passed"]),
         ("gradient", ["passed", "FAILED"]),
     ],
 )
-def test_the_demonstration_catches_a_faulty_solver(monkeypatch, capsys, fault, expected):
+def test_the_demonstration_fails_just_when_the_solver_is_wrong(
+    monkeypatch, capsys, fault, verdicts
+):
     real_solve = tajax.solve
 
     def solve(A, b, **options):
@@ -39,7 +33,9 @@ def test_the_demonstration_catches_a_faulty_solver(monkeypatch, capsys, fault, e
         return real_solve(A, {"x": b + 1e-6, "status": 0 * b}.get(fault, b), **options)
 
     monkeypatch.setattr(tajax, "solve", solve)
-    assert main([]) == 1
+    status = main([])
     output, errors = capsys.readouterr()
-    assert verdicts(output) == expected
-    assert errors == "tajax: the demonstration failed a check\n"
+    assert re.findall(r"^check +(\w+)", output, re.MULTILINE) == verdicts
+    assert (status, errors) == (
+        (1, "tajax: the demonstration failed a check\n") if fault else (0, "")
+    )

@@ -1,5 +1,6 @@
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -173,6 +174,22 @@ def test_unusable_input_gives_one_line_before_any_solve(monkeypatch, fail, comma
 def test_an_aborted_solve_gives_one_line(monkeypatch, fail, exception, expected):
     intercept_solve(monkeypatch, exception)
     assert fail("A.mtx") == expected
+
+
+def test_ctrl_c_is_left_to_the_system_for_as_long_as_the_solve_runs(monkeypatch):
+    handlers = []
+
+    def solve(*arguments, **options):
+        handlers.append(signal.getsignal(signal.SIGINT))
+        raise MemoryError
+
+    monkeypatch.setattr(tajax, "solve", solve)
+    original = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        main(["A.mtx"])
+    finally:
+        handlers.append(signal.signal(signal.SIGINT, original))
+    assert handlers == [signal.SIG_DFL, signal.default_int_handler]
 
 
 def test_running_the_module_turns_on_double_precision_and_importing_it_changes_nothing():
