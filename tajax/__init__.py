@@ -6,7 +6,12 @@ Start with `tajax.solve`. Every module but `nn`, `interop` and `plot` is private
 import importlib
 from types import ModuleType
 
+from tajax._bisection import RadiusBracket, smallest_radius
 from tajax._certificate import Certificate
+from tajax._membership.ellipsoid import in_ellipsoid
+from tajax._membership.hull import in_hull
+from tajax._membership.result import Membership
+from tajax._membership.support import in_convex_set
 from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.rounded import RoundedTriangle
 from tajax._methods.triangle import Triangle
@@ -20,14 +25,20 @@ from tajax._trace import Trace, trace
 __all__ = [
     "Certificate",
     "ConjugateTriangle",
+    "Membership",
     "Operator",
     "Prepared",
+    "RadiusBracket",
     "RoundedTriangle",
     "Solution",
     "Status",
     "Trace",
     "Triangle",
+    "in_convex_set",
+    "in_ellipsoid",
+    "in_hull",
     "prepare",
+    "smallest_radius",
     "solve",
     "trace",
 ]
