@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from tajax._batch import any_in_batch
-from tajax._derivative import least_squares
+from tajax._derivative import least_squares, only_by_rule
 from tajax._methods.pseudoinverse import Outcome
 from tajax._methods.stopping import CHECK
 from tajax._problem import Problem, Settings
@@ -114,7 +114,8 @@ class _Found(NamedTuple):
 
 @eqx.filter_custom_jvp
 def _in_ball(problem: Problem, radius: Scalar, *, settings: Settings) -> tuple[Outcome, _Found]:
-    return _search(*lax.stop_gradient((problem, radius)), settings)
+    outcome, found = _search(*lax.stop_gradient((problem, radius)), settings)
+    return only_by_rule(outcome, (problem, radius)), found
 
 
 @_in_ball.def_jvp

@@ -17,14 +17,15 @@ solves then get a zero right-hand side and take no step.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from tajax._batch import any_in_batch
 from tajax._failure import guard
 from tajax._methods.pseudoinverse import Outcome, apply_pseudoinverse
 from tajax._methods.rounding import Rounding
@@ -53,7 +54,7 @@ class _Sides(NamedTuple):
 @eqx.filter_custom_jvp
 def least_squares(problem: Problem, *, settings: Settings) -> Outcome:
     """Solve the problem, differentiably. A call that is not differentiated runs one solve."""
-    return problem.solve(settings.plan, solves=1)[0]
+    return only_by_rule(problem.solve(settings.plan, solves=1)[0], problem)
 
 
 @least_squares.def_jvp
@@ -64,30 +65,19 @@ def _least_squares_jvp(
     outcome, with_slack, rounding = problem.solve(settings.plan, _SOLVES_IN_A_GRADIENT)
     inverse = _Inverse(lax.stop_gradient(problem), rounding, settings)
     known = inverse.around(with_slack)
-    u, tangent = eqx.filter_jvp(
-        lambda problem: _implicit(problem, inverse, known), primals, tangents
-    )
-    return outcome._replace(x=u.x), Outcome(tangent.x, None, None, _no_tangent(outcome.log))  # type: ignore[arg-type]
+    x, tangent = eqx.filter_jvp(lambda moved: _implicit(moved, inverse, known).x, primals, tangents)
+    return outcome._replace(x=x), Outcome(tangent, None, None)  # type: ignore[arg-type]
 
 
-def _no_tangent(tree: object) -> object:
-    return jax.tree.map(lambda _: None, tree)
+def only_by_rule(outcome: Outcome, inputs: PyTree) -> Outcome:
+    """The same outcome, but an error to differentiate other than by a custom rule.
 
-
-@eqx.filter_custom_jvp
-def _implicit(problem: Problem, inverse: "_Inverse", known: _Unknowns) -> _Unknowns:
-    """The solution of K u = f that is already `known`, as a function of the problem."""
-    return known
-
-
-@_implicit.def_jvp
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[_Unknowns, _Unknowns]:
-    problem, inverse, _ = primals
-    u = _implicit(*primals)  # so that higher derivatives see u move
-    change = eqx.filter_jvp(lambda problem: _defect(problem, u), (problem,), tangents[:1])[1]
-    change = _Sides(*(jnp.zeros_like(like) if part is None else part
-                      for part, like in zip(change, (u.r, u.x, u.x), strict=True)))  # fmt: skip
-    return u, _solve_linear(problem, inverse, change)
+    JAX 0.10 drops custom rules in the body of a `scan` that it has differentiated once, and would
+    then give a second derivative of 0. `nextafter` changes nothing here, and has no derivative.
+    """
+    leaves = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
+    zero = sum(leaf[None][:0].real.sum().astype(outcome.x.real.dtype) for leaf in leaves)
+    return outcome._replace(x=times(lax.nextafter(1 + zero, 1 + zero), outcome.x))
 
 
 def _equations(problem: Problem, u: _Unknowns) -> _Sides:
@@ -99,14 +89,6 @@ def _equations(problem: Problem, u: _Unknowns) -> _Sides:
     elif problem.ridge is not None:
         optimal = optimal - times(problem.ridge, u.x)
     return _Sides(fit, optimal, u.x - A.rmatvec(entrywise(weights, u.z)))
-
-
-def _defect(problem: Problem, u: _Unknowns) -> _Sides:
-    """f − K u."""
-    fit, optimal, nearest = _equations(problem, u)
-    if problem.x0 is None:
-        return _Sides(problem.b - fit, -optimal, -nearest)
-    return _Sides(problem.b - fit, -optimal, jnp.where(problem.is_damped, 0, problem.x0) - nearest)
 
 
 class _Inverse(eqx.Module):
@@ -197,36 +179,47 @@ class _Inverse(eqx.Module):
         return times(guard(self.settings.on_failure, outcome.code, rtol, subject)[0], outcome.x)
 
 
-# K maps sizes (m, n, m) to (m, n, n). Both are padded to (m, n, m, n), to make it square.
-_Padded: TypeAlias = tuple[Block, Block, Block, Block]
+class _Square(NamedTuple):
+    """u or f. K maps the sizes (m, n, m) to (m, n, n), so both are padded to make it square."""
+
+    first: Block
+    second: Block
+    z: Block
+    nearest: Block
+    is_problem: Block
+    """1 in f itself, whose solution is known already, and so 0 in all its derivatives."""
 
 
-def _solve_linear(problem: Problem, inverse: _Inverse, f: _Sides) -> _Unknowns:
-    def from_sides(f: _Sides) -> _Padded:
-        return _tied((f.fit, f.optimal, jnp.zeros_like(f.fit), f.nearest))
+def _implicit(problem: Problem, inverse: _Inverse, known: _Unknowns) -> _Unknowns:
+    """The solution of K u = f, which is `known`, as a differentiable function of the problem."""
+    no_z, no_x, one = jnp.zeros_like(known.z), jnp.zeros_like(known.x), jnp.ones((1, 1), known.x.dtype)
 
-    def from_unknowns(u: _Unknowns) -> _Padded:
-        return (*u, jnp.zeros_like(u.x))
+    def multiply(u: _Square) -> _Square:
+        u = _tied(u)
+        f = _equations(problem, _Unknowns(*u[:3]))
+        return _tied(_Square(f.fit, f.optimal, no_z, f.nearest, u.is_problem))
 
-    def multiply(u: _Padded) -> _Padded:
-        return from_sides(_equations(problem, _Unknowns(*_tied(u)[:3])))
+    def solve(_: Callable, f: _Square) -> _Square:
+        def solve_anew() -> _Unknowns:
+            return inverse.solve(_Sides(f.first, f.second, f.nearest))
 
-    def solve(_: Callable, f: _Padded) -> _Padded:
-        return from_unknowns(inverse.solve(_Sides(f[0], f[1], f[3])))
+        u = lax.cond(any_in_batch(f.is_problem != 0), lambda: known, solve_anew)
+        return _Square(*u, no_x, f.is_problem)
 
-    def solve_transposed(_: Callable, g: _Padded) -> _Padded:
-        f = inverse.solve_adjoint(_Unknowns(*map(jnp.conj, g[:3])))
-        return from_sides(_Sides(*map(jnp.conj, f)))
+    def solve_transposed(_: Callable, g: _Square) -> _Square:
+        f = _Sides(*map(jnp.conj, inverse.solve_adjoint(_Unknowns(*map(jnp.conj, g[:3])))))
+        return _Square(f.fit, f.optimal, no_z, f.nearest, g.is_problem)
 
-    return _Unknowns(*lax.custom_linear_solve(multiply, from_sides(f), solve, solve_transposed)[:3])
+    x0 = no_x if problem.x0 is None else jnp.where(problem.is_damped, 0, problem.x0)
+    f = _tied(_Square(problem.b, no_x, no_z, x0, one))
+    return _Unknowns(*lax.custom_linear_solve(multiply, f, solve, solve_transposed)[:3])
 
 
-def _tied(parts: _Padded) -> _Padded:
+def _tied(parts: _Square) -> _Square:
     """The same values, each made to depend on all, through a sum of no terms.
 
     `custom_linear_solve` fails on a part that it knows to be zero. One long array would avoid that
     as well, but would mix parts that are sharded with parts that are not.
     """
-    zero = sum(part[:, :0].sum(axis=1, keepdims=True) for part in parts)
-    first, second, third, fourth = (part + zero for part in parts)
-    return first, second, third, fourth
+    zero = sum(part[None][:0].sum() for part in parts)
+    return _Square(*(part + zero for part in parts))
