@@ -1,7 +1,7 @@
 """A matrix stored as a list of entries."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from tajax._vectors import Scalars, safe_norm
 _GATHER_COST = 5
 
 
-class _Direction(eqx.Module):
+class _Direction(NamedTuple):
     """What the product with A, or with Aᴴ, needs to know of the indices."""
 
     sources: Int[Array | np.ndarray, " entries"]
@@ -33,7 +33,7 @@ class _Direction(eqx.Module):
         """The time of one product in a loop, counted in gathered entries."""
         if self.layout is not None:
             return self.layout.time
-        return SCATTER_TIME * (self.sources.size + sum(self.sums.sizes))
+        return SCATTER_TIME * sum(level.size for level in self.sums.levels)
 
     def multiply(
         self, values: Inexact[Array, " entries"], v: Inexact[Array, "k _"], size: int
@@ -117,10 +117,10 @@ class _ArrangedMap(LinearMap):
         return self.product_cost
 
     def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
-        return self.forward(x)
+        return self.forward.multiply(x)
 
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
-        return self.backward(y)
+        return self.backward.multiply(y)
 
 
 def is_sparse(A: Any) -> bool:
@@ -137,7 +137,7 @@ def sparse_map(A: Any) -> SparseMap:
 
 def _plan(rows: Any, columns: Any, m: int, n: int) -> _Direction:
     if m == 0 or n == 0 or len(rows) == 0:
-        return _Direction(columns, SumTree((), (), rows), None)
+        return _Direction(columns, SumTree((rows,)), None)
     if not isinstance(rows, np.ndarray):
         return _Direction(columns, traced_tree(rows, m, n), None)
     lengths, order = _by_row(rows, m)

@@ -5,9 +5,8 @@ beyond those is cut into pieces, which form a second table, the tail. Rows and p
 short are padded with zeros. Only the sums of the pieces need a scatter, which is the slow part.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,8 +15,8 @@ from jaxtyping import Array, Inexact, Int
 from tajax._operators.sparse_sums import SumTree, known_tree, places
 
 # Every slot is compiled on its own, and beyond this many a wider table runs no faster.
-_WIDEST = 16
-_TAIL_WIDTHS = (1, 2, 4, 8, _WIDEST)
+_WIDEST_HEAD = 12
+_TAIL_WIDTHS = (1, 2, 4, 8)
 
 # Times measured on a CPU, counted in gathered entries: to scatter one term, and to start a tail.
 SCATTER_TIME = 5
@@ -29,7 +28,7 @@ _SLOT_TIME = 100
 Slots: TypeAlias = Int[Array | np.ndarray, "width height"]
 
 
-class Table(eqx.Module):
+class Table(NamedTuple):
     """Rows of equal width. A slot holds an entry's value and column; padding holds zeros."""
 
     values: Inexact[Array, "width height"]
@@ -39,12 +38,13 @@ class Table(eqx.Module):
         """The product, slot by slot: XLA makes one pass of that, and ten times slower of a sum."""
         total = jnp.zeros((len(x), self.values.shape[1]), x.dtype)
         for values, columns in zip(self.values, self.columns, strict=True):
+            columns = columns.astype(np.int32)
             gathered = x.at[:, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
             total += values[None] * gathered
         return total
 
 
-class Pattern(eqx.Module):
+class Pattern(NamedTuple):
     """A table without its values: a slot holds the position of its entry in the stored list."""
 
     positions: Slots
@@ -58,14 +58,15 @@ class Pattern(eqx.Module):
         return Table(slots, self.columns)
 
 
-class Product(eqx.Module):
+class Product(NamedTuple):
     """A matrix in its layout, ready to multiply."""
 
     head: Table
     tail: Table
     tail_sums: SumTree
 
-    def __call__(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+    def multiply(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+        """A x."""
         # Without the barrier, XLA computes x anew for every slot that gathers from it.
         x = lax.optimization_barrier(x)
         total = self.head.multiply(x)
@@ -74,7 +75,7 @@ class Product(eqx.Module):
         return total
 
 
-class Layout(eqx.Module):
+class Layout(NamedTuple):
     """Where each stored entry goes. It depends on the indices alone."""
 
     head: Pattern
@@ -99,6 +100,8 @@ def plan_layout(
     """The layout of rows of these lengths, where `order` lists their entries row by row."""
     head_width, tail_width = _choose_widths(lengths)
     padded_columns = np.append(columns, np.int32(0))
+    if padded_columns.max() <= np.iinfo(np.uint16).max:
+        padded_columns = padded_columns.astype(np.uint16)  # up to a fifth faster to gather by
 
     def pattern(starts: np.ndarray, counts: np.ndarray, width: int) -> Pattern:
         positions = np.empty((width, len(starts)), np.int32)
@@ -123,7 +126,8 @@ def _choose_widths(lengths: Int[np.ndarray, " m"]) -> tuple[int, int]:
     """The widths of head and tail that take the least time, which also bounds the padding."""
     histogram = np.bincount(lengths)
     distinct = np.flatnonzero(histogram)
-    head, tail = (grid.ravel() for grid in np.meshgrid(np.arange(_WIDEST + 1), _TAIL_WIDTHS))
+    head = np.tile(np.arange(_WIDEST_HEAD + 1), len(_TAIL_WIDTHS))
+    tail = np.repeat(_TAIL_WIDTHS, _WIDEST_HEAD + 1)
     excess = np.maximum(distinct - head[:, None], 0)
     pieces = -(-excess // tail[:, None]) @ histogram[distinct]
     slots = head + tail * (pieces > 0)

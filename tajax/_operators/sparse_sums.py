@@ -5,9 +5,10 @@ a long row are first added in short runs, those sums in runs again, and so on: a
 """
 
 import functools
+import itertools
 import math
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,16 +20,14 @@ from tajax._vectors import probe
 _RUN = 64
 
 
-class SumTree(eqx.Module):
+class SumTree(NamedTuple):
     """The way from a list of terms to the rows that they add to.
 
-    Level i adds each of its inputs to one of `sizes[i]` runs, and the last level adds to the rows.
-    A term whose target is out of range is dropped.
+    A level says which input of the next level each of its own inputs adds to. The last one names
+    rows. A term whose target is out of range is dropped.
     """
 
-    runs: tuple[Int[Array | np.ndarray, " _"], ...]
-    sizes: tuple[int, ...] = eqx.field(static=True)
-    rows: Int[Array | np.ndarray, " _"]
+    levels: tuple[Int[Array | np.ndarray, " _"], ...]
 
     def add(
         self, total: Inexact[Array, "k m"], terms: Inexact[Array, "k terms"]
@@ -36,9 +35,9 @@ class SumTree(eqx.Module):
         """`total` with each term added to its row."""
         # Transposed, because a scatter is several times faster when its k numbers are adjacent.
         sums = terms.T
-        for runs, size in zip(self.runs, self.sizes, strict=True):
-            sums = _scatter(jnp.zeros((size, len(terms)), terms.dtype), runs, sums)
-        return _scatter(total.T, self.rows, sums).T
+        for level, above in itertools.pairwise(self.levels):
+            sums = _scatter(jnp.zeros((len(above), len(terms)), terms.dtype), level, sums)
+        return _scatter(total.T, self.levels[-1], sums).T
 
 
 def _scatter(total: Array, targets: Array | np.ndarray, terms: Array) -> Array:
@@ -59,16 +58,15 @@ def known_tree(
 
     `order` lists the terms that count, row by row, and `lengths` says how many each row has.
     """
-    levels, sizes = [], []
+    levels = []
     while lengths.max(initial=0) > _RUN:
         starts_run = places(lengths) % _RUN == 0
         owners = rows[order][starts_run]
         runs = np.full(len(rows), len(owners), np.int32)
         runs[order] = np.cumsum(starts_run, dtype=np.int32) - 1
         levels.append(runs)
-        sizes.append(len(owners))
         rows, lengths, order = owners, -(-lengths // _RUN), slice(None)
-    return SumTree(tuple(levels), tuple(sizes), rows)
+    return SumTree((*levels, rows))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -78,7 +76,7 @@ def traced_tree(rows: Int[Array, " terms"], m: int, n: int) -> SumTree:
     Each row gets as many runs as it needs, and a hash of a term's position picks one of them.
     That keeps the runs near their mean length without a sort, which costs as much as 100 products.
     """
-    levels, sizes = [], []
+    levels = []
     longest = min(len(rows), n)
     while longest > _RUN:
         size = min(m, len(rows)) + len(rows) // _RUN
@@ -89,7 +87,6 @@ def traced_tree(rows: Int[Array, " terms"], m: int, n: int) -> SumTree:
         choice = jnp.minimum((fraction * count.astype(np.float32)).astype(np.int32), count - 1)
         runs = jnp.where(rows < m, first + choice, size)
         levels.append(runs)
-        sizes.append(size)
         rows = jnp.full(size, m, np.int32).at[runs].set(rows, mode="drop")
         longest = math.ceil(longest / _RUN)
-    return SumTree(tuple(levels), tuple(sizes), rows)
+    return SumTree((*levels, rows))

@@ -1,15 +1,19 @@
 """Sparse products and solves, against dense arithmetic in NumPy."""
 
+import math
+
 import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
+import tajax
 from tajax._operators.sparse import sparse_map
-from tests.systems import double, eps, gaussian, relative_error
+from tests.systems import assert_accurate, double, eps, gaussian, relative_error
 
 FORMATS = ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"]
 
@@ -235,3 +239,58 @@ def test_padding_has_zero_derivatives_and_spoils_no_other():
     by_values, by_x = jax.jit(jax.grad(loss, (0, 1)))(matrix.data, x)
     assert relative_error(by_values, np.insert((A @ x)[A.row] * x[A.col], 3, np.zeros(5))) < 1e-14
     assert relative_error(by_x, A.T @ (A @ x)) < 1e-14
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_solve_masks_nan_in_rows_of_weight_zero_and_in_padding(traced):
+    A = scattered(150, 20, 900)
+    b = gaussian(np.random.default_rng(1), 150)
+    kept = np.arange(150) % 7 != 0
+    dense = A.toarray()[kept]
+    A.data[~kept[A.row]], b[~kept] = np.nan, np.nan
+    solve = jax.jit(tajax.solve) if traced else tajax.solve
+    assert_accurate(solve(padded(A), b, weights=kept.astype(float)), dense, b[kept])
+
+
+def test_new_values_with_the_same_pattern_compile_nothing(caplog):
+    A = scattered(41, 13, 200).tocsr()
+    b = gaussian(np.random.default_rng(1), 41)
+    with jax.log_compiles():
+        tajax.solve(A, b)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        A.data[:] = np.arange(A.nnz) % 5  # with new stored zeros
+        solution = tajax.solve(A, b)
+        assert "Compiling" not in caplog.text
+    assert_accurate(solution, A.toarray(), b)
+
+
+def test_gradients_of_a_batch_of_values_match_the_closed_form():
+    A = scattered(90, 6, 300)
+    rng = np.random.default_rng(1)
+    values, b, c = gaussian(rng, (2, A.nnz)), gaussian(rng, 90), gaussian(rng, 6)
+    gradient = jax.grad(lambda values: jnp.sum(c * tajax.solve(bcoo(A, values), b).x))
+    for each, found in zip(values, jax.jit(jax.vmap(gradient))(values), strict=True):
+        dense = scipy.sparse.coo_array((each, A.coords), A.shape).toarray()
+        x, z = np.linalg.lstsq(dense, b)[0], np.linalg.solve(dense.T @ dense, c)
+        expected = np.outer(b - dense @ x, z) - np.outer(dense @ z, x)
+        assert relative_error(found, expected[A.row, A.col]) < 1e-12
+
+
+def largest_array(jaxpr):
+    sizes = [math.prod(getattr(var.aval, "shape", ())) for eqn in jaxpr.eqns for var in eqn.outvars]
+    return max([0, *sizes, *map(largest_array, jax.extend.core.subjaxprs(jaxpr))])
+
+
+def test_second_derivatives_of_a_batch_of_values_stay_sparse():
+    A = scattered(20_000, 10_000, 60_000)
+    method = tajax.ConjugateTriangle(memory_bytes=0)
+
+    def loss(values):
+        return jnp.sum(tajax.solve(bcoo(A, values), np.ones(20_000), method=method).x ** 2)
+
+    def curvature(values):
+        return jax.jvp(jax.grad(loss), (values,), (values,))[1]
+
+    traced = jax.make_jaxpr(jax.vmap(curvature))(jnp.ones((2, A.nnz)))
+    assert 2 * A.nnz <= largest_array(traced.jaxpr) <= 20 * A.nnz
