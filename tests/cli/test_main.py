@@ -135,9 +135,11 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
 
 def test_a_failed_solve_gives_one_line_and_leaves_the_output_alone(fail):
     Path("x.npy").write_text("older")
-    status, line = fail("A.mtx", "b.npy", "--method=conjugate", "--max-steps=1", "-o", "x.npy")
+    np.save("A.npy", 1e-200 * A)
+    np.save("b.npy", 1e200 * b)  # x is about 1e400
+    status, line = fail("A.npy", "b.npy", "-o", "x.npy")
     assert status == 1
-    assert re.search(r"MAX_STEPS at step 1 .* Raise --max-steps.* x.npy was not written", line)
+    assert re.search(r"NONFINITE .* Scale A or b. x.npy was not written", line)
     assert Path("x.npy").read_text() == "older"
 
 
