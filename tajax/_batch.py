@@ -6,12 +6,15 @@ included, for each item. A predicate that is reduced over the batch keeps it a r
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree, Shaped
+
+T = TypeVar("T")
 
 
 @custom_vmap
@@ -56,3 +59,36 @@ def in_groups(function: Callable[..., PyTree], most: int | None, *blocks: PyTree
         return array.swapaxes(0, 1).reshape(size * groups, *array.shape[2:])[:rows]
 
     return jax.tree.map(join, lax.map(lambda group: function(*group), jax.tree.map(split, blocks)))
+
+
+def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with the scalars of the state carried in a few arrays.
+
+    XLA compiles and launches a kernel for each array of a loop's state. The scalars, or vectors of
+    one number a column, outnumber the rest, and would take most of the compile time.
+    """
+    leaves, structure = jax.tree.flatten(start)
+    dtypes = [leaf.dtype for leaf in leaves]
+    packs: dict[tuple, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        carried = jnp.dtype(jnp.int32) if leaf.dtype == bool else leaf.dtype
+        packs.setdefault((carried, leaf.shape if leaf.ndim < 2 else index), []).append(index)
+
+    def pack(state: T) -> list[Array]:
+        leaves = structure.flatten_up_to(state)
+        return [
+            jnp.stack([leaves[i].astype(dtype) for i in members])
+            if members[1:]
+            else leaves[members[0]]
+            for (dtype, _), members in packs.items()
+        ]
+
+    def unpack(arrays: list[Array]) -> T:
+        found = {}
+        for array, members in zip(arrays, packs.values(), strict=True):
+            found.update(zip(members, array if members[1:] else [array], strict=True))
+        return structure.unflatten(found[i].astype(dtype) for i, dtype in enumerate(dtypes))
+
+    return unpack(
+        lax.while_loop(lambda a: going(unpack(a)), lambda a: pack(step(unpack(a))), pack(start))
+    )

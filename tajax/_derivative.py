@@ -123,8 +123,11 @@ class _Inverse(eqx.Module):
         misfit = self._if_wide_needs(g.r)
         if from_residual is not None:
             misfit = misfit + entrywise(from_residual, g.z)
-        x = g.x - A.rmatvec(misfit)
-        step = self._pseudoinverse(self._if_tall_needs(entrywise(from_solve, g.z)))
+        # In a first derivative g.r and g.z are constant zeros, and XLA then drops these branches.
+        x = g.x - _unless_zero(A.rmatvec, misfit)
+        step = _unless_zero(
+            self._pseudoinverse, self._if_tall_needs(entrywise(from_solve, g.z)), g.z
+        )
         target = self._adjoint_pseudoinverse(resize(x, step.shape[1]) + step)
         optimal = -self._pseudoinverse(self._if_wide_needs(target))[:, :n]
         fit = entrywise(self.problem.root_weights, target[:, :m])
@@ -179,6 +182,13 @@ class _Inverse(eqx.Module):
         return times(guard(self.settings.on_failure, outcome.code, rtol, subject)[0], outcome.x)
 
 
+def _unless_zero(linear: Callable[[Block], Block], v: Block, source: Block | None = None) -> Block:
+    """`linear(v)`, with no work if v, or the `source` that it is a multiple of, is zero."""
+    zero = jnp.zeros_like(jax.eval_shape(lambda: linear(v)))
+    nonzero = any_in_batch((v if source is None else source) != 0)
+    return lax.cond(nonzero, lambda: linear(v), lambda: zero)
+
+
 class _Square(NamedTuple):
     """u or f. K maps the sizes (m, n, m) to (m, n, n), so both are padded to make it square."""
 
@@ -192,7 +202,11 @@ class _Square(NamedTuple):
 
 def _implicit(problem: Problem, inverse: _Inverse, known: _Unknowns) -> _Unknowns:
     """The solution of K u = f, which is `known`, as a differentiable function of the problem."""
-    no_z, no_x, one = jnp.zeros_like(known.z), jnp.zeros_like(known.x), jnp.ones((1, 1), known.x.dtype)
+    no_z, no_x, one = (
+        jnp.zeros_like(known.z),
+        jnp.zeros_like(known.x),
+        jnp.ones((1, 1), known.x.dtype),
+    )
 
     def multiply(u: _Square) -> _Square:
         u = _tied(u)

@@ -62,9 +62,8 @@ def scaled_problem(
     if known is None or weights is not None:
         known = Known(row_scaled(arranged, root_weights).estimate_norm(), None)
     norm, rounding = lax.stop_gradient(known)
-    if ridge is None:
-        root = 1 / power_of_two(jnp.sqrt(norm))
-    else:
+    root = own_root = 1 / power_of_two(jnp.sqrt(norm))
+    if ridge is not None:
         damping = jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit
         root = 1 / power_of_two(jnp.sqrt(jnp.maximum(norm, damping)))
         factor = root * root / weight_unit
@@ -77,7 +76,7 @@ def scaled_problem(
     x0 = None if x0 is None else units.from_user(x0)
     residual_unit = units.b_unit * weight_unit
     hints = Hints(
-        arranged=Scaled(arranged, root),
+        arranged=Scaled(arranged, root, own_root),
         norm=norm * root * root,
         rounding=rounding,
         start=x0,
@@ -86,4 +85,6 @@ def scaled_problem(
         x_unit=units.b_unit * root * root,
         b_unit=residual_unit,
     )
-    return Problem(Scaled(A, root), b, x0, weights, ridge, lax.stop_gradient(hints)), units
+    return Problem(
+        Scaled(A, root, own_root), b, x0, weights, ridge, lax.stop_gradient(hints)
+    ), units

@@ -19,9 +19,6 @@ from tajax._vectors import Block, Scalars, normalise, ratio, times
 # Kept pivots are read this many at a time, so that a step pays only for those that exist.
 _PIVOTS_AT_ONCE = 64
 
-# Columns run in groups whose kept pivots take about this much: a larger group gains no speed.
-_GROUP_MEMORY_BYTES = 32 * 2**20
-
 # Where products gather from vectors, a group's vectors should stay within a core's cache.
 _GROUP_VECTOR_BYTES = 2**20
 
@@ -78,8 +75,8 @@ class ConjugateTriangle(Method):
         if capacity == 0 or (self.lazy and capacity < wanted):
             return [_ConjugateSteps(0, keeps_left, group=cache_group)]
 
-        fitting = min(self.memory_bytes, _GROUP_MEMORY_BYTES) // (capacity * pivot_bytes)
-        remembering = _ConjugateSteps(capacity, keeps_left, group=max(1, fitting))
+        fitting = self.memory_bytes // (capacity * pivot_bytes)
+        remembering = _ConjugateSteps(capacity, keeps_left, group=fitting)
         patience = min(_patience(system.A, length), task.max_steps - 2 * short)
         if not self.lazy or short <= _PIVOTS_AT_ONCE or patience <= 0:
             return [remembering]

@@ -17,11 +17,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from tajax._batch import any_in_batch, in_groups
+from tajax._batch import any_in_batch, in_groups, packed_while_loop
 from tajax._methods import stopping
-from tajax._methods.stopping import Goal, Norms, Tests
+from tajax._methods.stopping import Goal, Norms
 from tajax._methods.system import Columns, System
 from tajax._operators.base import LinearMap
 from tajax._status import MAX_STEPS, NONFINITE, STALLED
@@ -35,7 +35,7 @@ class Stage(eqx.Module):
     """One kind of step.
 
     Its state is a named tuple with the fields `x`, `residual_norm` and `direction_norm`. It may
-    have `radius`, for observers, and `gives_up`, to hand a column on to the next stage.
+    have `radius`, for observers. An infinite `direction_norm` hands a column on to the next stage.
     """
 
     limit: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -78,47 +78,35 @@ class Task(NamedTuple):
     observer: Observer | None
 
 
-class Point(NamedTuple):
-    """An iterate with its true residual. The two vectors are divided by `unit`; no norm is."""
+class Progress(NamedTuple):
+    """How far each column has come: its iterate, and the true residual and direction there."""
 
     x: Block
     residual: Block
     direction: Block
-    unit: Scalars
+    unit: Scalars | None
+    """What the two vectors above have been divided by, if anything."""
     norms: Norms
-
-
-class Progress(NamedTuple):
-    """How far each column has come."""
-
-    point: Point
     steps: Int[Array, " k"]
     converged: Flags
     broken: Flags
-    """Whether the iterate in `point.x` is the last good one, and nothing else there holds."""
+    """Whether x is the last good iterate, and the fields that describe it no longer hold."""
     log: PyTree
-
-
-def measure(system: System, x: Block, residual: Block) -> Point:
-    """The point x, given its true residual."""
-    unit = unit_of(residual)
-    residual = times(1 / unit, residual)
-    direction = system.A.rmatvec(residual)
-    norms = Norms(safe_norm(x[:, : system.unknowns]), unit * norm(residual), unit * norm(direction))
-    return Point(x, residual, direction, unit, norms)
 
 
 def begin(task: Task) -> Progress:
     """The state before any step. A column may be finished already, or not finite."""
-    system, columns = task.system, task.columns
-    if columns.start is None:
-        origin = jnp.zeros((len(columns.b), system.A.shape[1]), system.A.dtype)
-        point = measure(system, origin, columns.b)
+    system, b, x = task.system, task.columns.b, task.columns.start
+    if x is None:
+        x = jnp.zeros((len(b), system.A.shape[1]), b.dtype)
+        residual, direction, unit = b, system.A.rmatvec(b), None
+        norms = Norms(jnp.zeros_like(task.goal.b_norm), task.goal.b_norm, norm(direction))
     else:
-        point = measure(system, columns.start, columns.b - system.A.matvec(columns.start))
-    broken = ~jnp.isfinite(sum(point.norms) + system.norm)
-    converged = stopping.stopping_rules(system, task.goal, point.norms).either & ~broken
-    return Progress(point, jnp.zeros(len(broken), jnp.int32), converged, broken, columns.log)
+        residual, direction, unit, norms = _measure(task, x)
+    broken = ~jnp.isfinite(sum(norms) + system.norm)
+    converged = stopping.stopping_rules(system, task.goal, norms).either & ~broken
+    steps = jnp.zeros(len(b), jnp.int32)
+    return Progress(x, residual, direction, unit, norms, steps, converged, broken, task.columns.log)
 
 
 def pending(task: Task, progress: Progress) -> Flags:
@@ -126,43 +114,58 @@ def pending(task: Task, progress: Progress) -> Flags:
     return ~progress.converged & ~progress.broken & (progress.steps < task.max_steps)
 
 
+class _Rounds(NamedTuple):
+    progress: Progress
+    stage: Int[Array, ""]
+    repeats: Int[Array, ""]
+
+
 def drive(stages: Sequence[Stage], task: Task, progress: Progress) -> Progress:
     """Run the stages in turn, for as long as any column is pending."""
 
-    class Rounds(NamedTuple):
-        progress: Progress
-        stage: Array
-        repeats: Array
+    def unfinished(rounds: _Rounds) -> Array:
+        return any_in_batch(pending(task, rounds.progress) & (rounds.stage < len(stages)))
 
-    def unfinished(rounds: Rounds) -> Array:
-        return any_in_batch(pending(task, rounds.progress)) & (rounds.stage < len(stages))
-
-    def one_round(rounds: Rounds) -> Rounds:
+    def one_round(rounds: _Rounds) -> _Rounds:
         branches = [partial(_run_stage, stage, task) for stage in stages]
         walk = lax.switch(rounds.stage, branches, rounds.progress)
-        progress = _check(task, rounds.progress, walk)
-        drifted = any_in_batch(pending(task, progress) & walk.tests.either)
-        repeat = (drifted & (rounds.repeats < _MOST_REPEATS)).astype(jnp.int32)
-        return Rounds(progress, rounds.stage + 1 - repeat, rounds.repeats + repeat)
+        progress, drifted = _check(task, rounds.progress, walk)
+        repeat = any_in_batch(drifted & (rounds.repeats < _MOST_REPEATS)).astype(jnp.int32)
+        return _Rounds(progress, rounds.stage + 1 - repeat, rounds.repeats + repeat)
 
     zero = jnp.zeros((), jnp.int32)
-    return lax.while_loop(unfinished, one_round, Rounds(progress, zero, zero)).progress
+    return packed_while_loop(unfinished, one_round, _Rounds(progress, zero, zero)).progress
 
 
 def status_code(task: Task, progress: Progress) -> Int[Array, " k"]:
     """The one place where a loop's flags become a status."""
-    converged = stopping.converged_code(task.system, task.goal, progress.point.norms)
+    converged = stopping.converged_code(task.system, task.goal, progress.norms)
     failed = jnp.where(progress.steps >= task.max_steps, MAX_STEPS, STALLED)
     failed = jnp.where(progress.broken & (progress.steps == 0), NONFINITE, failed)
     return jnp.where(progress.converged, converged, failed.astype(jnp.int32))
 
 
+def _measure(task: Task, x: Block) -> tuple[Block, Block, Scalars | None, Norms]:
+    """The true residual and direction at x, their unit, and the norms."""
+    A, unknowns = task.system.A, x[:, : task.system.unknowns]
+    residual = task.columns.b - A.matvec(x)
+    if task.columns.start is None:
+        direction = A.rmatvec(residual)
+        return residual, direction, None, Norms(norm(unknowns), norm(residual), norm(direction))
+    # Next to a start, b and the answer can be so small that their squares underflow.
+    unit = unit_of(residual)
+    residual = times(1 / unit, residual)
+    direction = A.rmatvec(residual)
+    norms = Norms(safe_norm(unknowns), unit * norm(residual), unit * norm(direction))
+    return residual, direction, unit, norms
+
+
 class _Walk(NamedTuple):
-    """Where a stage's steps led, and what its recurrences said there."""
+    """Where a stage's steps led, and the norms that its recurrences gave there."""
 
     x: Block
     steps: Int[Array, " k"]
-    tests: Tests
+    norms: Float[Array, "k 3"]
     log: PyTree
 
 
@@ -174,60 +177,65 @@ def _run_stage(stage: Stage, task: Task, progress: Progress) -> _Walk:
 
 
 def _take_steps(stage: Stage, task: Task, progress: Progress) -> _Walk:
-    """The iteration itself, in units of the residual that it starts from."""
-    system, columns, point = task.system, task.columns, progress.point
-    goal = Goal(task.goal.rtol, task.goal.atol / point.unit, task.goal.b_norm / point.unit)
-    x_unit = None if columns.x_unit is None else columns.x_unit * point.unit
-    limit = task.max_steps if stage.limit is None else min(stage.limit, task.max_steps)
+    """The iteration itself. A stage works in the unit of the residual that it starts from."""
+    system, columns = task.system, task.columns
+    unit = jnp.ones_like(task.goal.b_norm) if progress.unit is None else progress.unit
+    x_unit = None if columns.x_unit is None else columns.x_unit * unit
 
-    class Loop(NamedTuple):
-        state: Any
-        walk: _Walk
-        active: Flags
-        count: Array
+    def is_active(walk: _Walk) -> Flags:
+        taken, norms = walk.steps - progress.steps, Norms(*walk.norms.T)
+        stops = stopping.stopping_rules(system, task.goal, norms).either
+        active = ~(stops & (taken >= stage.least_steps)) & jnp.isfinite(sum(norms))
+        active &= stage.limit is None or taken < stage.limit
+        return active & pending(task, progress._replace(steps=walk.steps))
 
-    def step(loop: Loop) -> Loop:
-        state, active, count = stage.step(system.A, loop.state), loop.active, loop.count + 1
-        # Only x is frozen. What else a finished column's state does concerns nobody.
-        x = choose(active, state.x, loop.state.x)
+    def step(loop: tuple[Any, _Walk]) -> tuple[Any, _Walk]:
+        state, walk = loop
+        active = is_active(walk)
+        state = stage.step(system.A, state._replace(x=walk.x))
+        # Only the walk is frozen. What else a finished column's state does concerns nobody.
+        x, steps = choose(active, state.x, walk.x), walk.steps + active.astype(jnp.int32)
         norms = Norms(norm(x[:, : system.unknowns]), state.residual_norm, state.direction_norm)
-        tests = stopping.stopping_rules(system, goal, norms)
-        tests = jax.tree.map(partial(jnp.where, active), tests, loop.walk.tests)
-        steps, log = loop.walk.steps + active.astype(jnp.int32), loop.walk.log
+        norms = choose(active, times(unit, jnp.stack(norms, axis=1)), walk.norms)
+        log = walk.log
         if task.observer is not None and x_unit is not None and columns.b_unit is not None:
-            residual_norm = columns.b_unit * point.unit * state.residual_norm
             radius = x_unit * state.radius if hasattr(state, "radius") else None
-            log = task.observer(
-                log, Snapshot(steps, active, times(x_unit, x), residual_norm, radius)
-            )
-        stop = (tests.either & (count >= stage.least_steps)) | ~jnp.isfinite(sum(norms))
-        stop |= getattr(state, "gives_up", False)
-        active &= ~stop & (steps < task.max_steps) & (count < limit)
-        return Loop(state._replace(x=x), _Walk(loop.walk.x, steps, tests, log), active, count)
+            seen = Snapshot(steps, active, times(x_unit, x), columns.b_unit * norms[:, 1], radius)
+            log = task.observer(log, seen)
+        return state._replace(x=None), _Walk(x, steps, norms, log)
 
-    x = times(1 / point.unit, point.x)
-    state = stage.start(system.A, x, point.residual, point.direction, x_unit)
-    active, neither = pending(task, progress), jnp.zeros_like(progress.converged)
-    walk = _Walk(point.x, progress.steps, Tests(neither, neither), progress.log)
-    loop = Loop(state, walk, active, jnp.zeros((), jnp.int32))
-    loop = lax.while_loop(lambda loop: any_in_batch(loop.active), step, loop)
-    return loop.walk._replace(x=choose(active, times(point.unit, loop.state.x), point.x))
+    x = times(1 / unit, progress.x)
+    state = stage.start(system.A, x, progress.residual, progress.direction, x_unit)
+    walk = _Walk(x, progress.steps, jnp.stack(progress.norms, axis=1), progress.log)
+    loop = state._replace(x=None), walk
+    walk = packed_while_loop(lambda loop: any_in_batch(is_active(loop[1])), step, loop)[1]
+    return walk._replace(x=times(unit, walk.x))
 
 
-def _check(task: Task, before: Progress, walk: _Walk) -> Progress:
-    """Hold a stage's claims against the true residual."""
+def _check(task: Task, before: Progress, walk: _Walk) -> tuple[Progress, Flags]:
+    """Hold a stage's claims against the true residual. Also say which were claimed in vain."""
     system, goal, start, x = task.system, task.goal, task.columns.start, walk.x
     if start is not None:
         # What is left of x0 below its rounding level is noise, and would only ever shrink.
         noise = stopping.CHECK * epsilon(x.dtype) * safe_norm(start)
-        x = choose((safe_norm(x) <= noise) & (safe_norm(before.point.x) > noise), 0 * x, x)
-    point = measure(system, x, task.columns.b - system.A.matvec(x))
-    old, moved = before.point.norms, pending(task, before)
-    no_worse = point.norms.residual <= old.residual + stopping.rounding_level(system, goal, old)
-    broken = before.broken | (moved & ~(no_worse & jnp.isfinite(point.norms.x)))
-    holds = stopping.promises(system, goal, point.norms)
-    kept = (walk.tests.either & holds.fits) | (walk.tests.stationary & holds.stationary)
-    # A finished column has not moved. Its norms stay, so that its status rests on what was checked.
-    norms = jax.tree.map(partial(jnp.where, moved), point.norms, old)
-    point = point._replace(x=choose(moved & ~broken, x, before.point.x), norms=norms)
-    return Progress(point, walk.steps, before.converged | (kept & ~broken), broken, walk.log)
+        x = choose((safe_norm(x) <= noise) & (safe_norm(before.x) > noise), 0 * x, x)
+    residual, direction, unit, norms = _measure(task, x)
+    old, moved = before.norms, pending(task, before)
+    no_worse = norms.residual <= old.residual + stopping.rounding_level(system, goal, old)
+    good = moved & no_worse & jnp.isfinite(norms.x)
+    claims = stopping.stopping_rules(system, goal, Norms(*walk.norms.T))
+    holds = stopping.promises(system, goal, norms)
+    kept = (claims.either & holds.fits) | (claims.stationary & holds.stationary)
+    progress = Progress(
+        x=choose(good, x, before.x),
+        residual=residual,
+        direction=direction,
+        unit=unit,
+        # A finished column keeps its norms, so that its status rests on what was checked.
+        norms=jax.tree.map(partial(jnp.where, moved), norms, old),
+        steps=walk.steps,
+        converged=before.converged | (good & kept),
+        broken=before.broken | (moved & ~good),
+        log=walk.log,
+    )
+    return progress, pending(task, progress) & claims.either

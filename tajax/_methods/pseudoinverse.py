@@ -18,7 +18,7 @@ from tajax._methods.stopping import Goal
 from tajax._methods.system import Columns, System
 from tajax._operators.base import LinearMap
 from tajax._operators.dense import DenseMap
-from tajax._vectors import Block, safe_norm, times, unit_of
+from tajax._vectors import Block, norm, safe_norm, times, unit_of
 
 
 class Plan(NamedTuple):
@@ -79,10 +79,11 @@ def _run(
         x_unit=None if columns.x_unit is None else columns.x_unit * unit,
         b_unit=None if columns.b_unit is None else columns.b_unit * unit,
     )
-    goal = Goal(columns.rtol, columns.atol / unit, safe_norm(columns.b))
+    b_norm = norm(columns.b) if columns.start is None else safe_norm(columns.b)
+    goal = Goal(columns.rtol, columns.atol / unit, b_norm)
     task = driver.Task(system, columns, goal, plan.max_steps, plan.observer)
     progress, built = driver.begin(task), None
     if system.short > 0:
         progress, built = plan.method.run(task, progress, rounding, Occasion(solves, copies))
     code = driver.status_code(task, progress)
-    return Outcome(times(unit, progress.point.x), code, progress.steps, progress.log), built
+    return Outcome(times(unit, progress.x), code, progress.steps, progress.log), built

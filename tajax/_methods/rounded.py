@@ -14,7 +14,7 @@ from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_
 from tajax._methods.rounding import ARRAYS_TO_BUILD, Rounding, build_rounding
 from tajax._methods.system import System
 from tajax._operators.base import LinearMap
-from tajax._vectors import Block, Flags, Scalars, inner, norm, ratio, times
+from tajax._vectors import Block, Scalars, inner, norm, ratio, times
 
 # Measured on a CPU: a step on k columns takes time in proportion to (k + 6) m n, as reading A
 # costs about six columns' arithmetic, and the factor in proportion to 0.4 (m n + 4 short²) short.
@@ -128,7 +128,6 @@ class _State(NamedTuple):
     """The last direction times its preconditioned self; 0 before the first step."""
     residual_norm: Scalars
     direction_norm: Scalars
-    gives_up: Flags
 
 
 class _RoundedSteps(Stage):
@@ -140,9 +139,7 @@ class _RoundedSteps(Stage):
     ) -> _State:
         zero, length = jnp.zeros_like(x), norm(residual)
         no_gain = jnp.zeros_like(length)
-        return _State(
-            x, residual, direction, zero, zero, no_gain, length, norm(direction), no_gain > 0
-        )
+        return _State(x, residual, direction, zero, zero, no_gain, length, norm(direction))
 
     def step(self, A: LinearMap, state: _State) -> _State:
         rounded = state.direction
@@ -169,6 +166,5 @@ class _RoundedSteps(Stage):
             last_direction=state.direction,
             last_gain=gain,
             residual_norm=norm(residual),
-            direction_norm=norm(direction),
-            gives_up=gives_up,
+            direction_norm=jnp.where(gives_up, jnp.inf, norm(direction)),
         )

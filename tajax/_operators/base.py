@@ -1,6 +1,7 @@
 """What the solver asks of a matrix."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,13 +11,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
 from tajax._operators.products import contract
-from tajax._vectors import Block, Scalar, Scalars, norm, probe, ratio, real_dtype, times, unit_of
+from tajax._vectors import Block, Scalar, Scalars, norm, probe, ratio, safe_norm, times, unit_of
 
 # Products with A and Aᴴ in the estimate of ‖A‖. Six bring it within a factor of about n^(1/10).
 _POWER_STEPS = 3
 
 # Columns of a Gram matrix that one pass of products yields, where the entries of A are not at hand.
 _GRAM_COLUMNS = 16
+
+
+class Entries(NamedTuple):
+    """A matrix as factor × array. A batch that differs in the factor alone shares one AᴴA."""
+
+    array: Inexact[Array, "m n"]
+    factor: Scalar | None = None
 
 
 class LinearMap(eqx.Module):
@@ -45,15 +53,16 @@ class LinearMap(eqx.Module):
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
         """Aᴴ y."""
 
-    def entries(self) -> Inexact[Array, "m n"] | None:
-        """A as a dense array if it is stored as one, and otherwise None."""
+    def entries(self) -> Entries | None:
+        """A's entries if it is stored as a dense array, and otherwise None."""
         return None
 
     def gram(self) -> Inexact[Array, "n n"]:
         """AᴴA."""
         entries = self.entries()
         if entries is not None:
-            return contract(entries.conj().T, entries)
+            gram = contract(entries.array.conj().T, entries.array)
+            return gram if entries.factor is None else times(entries.factor**2, gram)
         n = self.shape[1]
 
         def column(index: Array) -> Array:
@@ -64,17 +73,15 @@ class LinearMap(eqx.Module):
     def estimate_norm(self) -> Scalar:
         """A lower bound on ‖A‖ by power steps. It is not finite if an entry of A is not."""
 
-        def rescaled(v: Block) -> tuple[Block, Scalars]:
-            unit = unit_of(v)
-            v = times(1 / unit, v)
-            length = norm(v)
-            return times(ratio(1, length), v), unit * length
+        def step(_: int, state: tuple[Block, Block]) -> tuple[Block, Block]:
+            image = self.matvec(times(1 / unit_of(state[1]), state[1]))
+            image = times(1 / unit_of(image), image)
+            return image, self.rmatvec(image)
 
-        def step(_: int, state: tuple[Block, Scalars]) -> tuple[Block, Scalars]:
-            return rescaled(self.rmatvec(rescaled(self.matvec(state[0]))[0]))
-
-        start = probe(self.shape[1], self.dtype), jnp.zeros(1, real_dtype(self.dtype))
-        return lax.fori_loop(0, _POWER_STEPS, step, start)[1][0]
+        m, n = self.shape
+        start = jnp.zeros((1, m), self.dtype), probe(n, self.dtype)
+        y, back = lax.fori_loop(0, _POWER_STEPS, step, start)
+        return ratio(safe_norm(back), norm(y))[0]
 
 
 class UserMap(LinearMap):

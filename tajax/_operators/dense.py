@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from tajax._operators.base import UserMap, without_garbage
+from tajax._operators.base import Entries, UserMap, without_garbage
 from tajax._operators.products import contract
 from tajax._vectors import Scalars, safe_norm
 
@@ -32,8 +32,8 @@ class DenseMap(UserMap):
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
         return contract(y.conj(), self.matrix).conj()
 
-    def entries(self) -> Inexact[Array, "m n"]:
-        return self.matrix
+    def entries(self) -> Entries:
+        return Entries(self.matrix)
 
     def astype(self, dtype: np.dtype) -> "DenseMap":
         return DenseMap(jnp.asarray(self.matrix).astype(dtype))

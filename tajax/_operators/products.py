@@ -14,6 +14,10 @@ LONGEST_RUN = 1024
 # With more rows and columns than this, a product goes to a kernel that makes such runs itself.
 _THIN = 64
 
+# Errors pile up fastest in the few smooth columns of a fitted curve. With many columns they stay
+# near 10 eps up to this length, and cutting would only cost time.
+_UNCUT = 4096
+
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
     """`einsum` at full precision, which accelerators do not use for float32 unless asked."""
@@ -28,7 +32,7 @@ def contract(
     The matrix is never transposed, because inside a loop XLA would do so at every step.
     """
     length, size = matrix.shape[axis], matrix.shape[1 - axis]
-    if length <= LONGEST_RUN or min(len(vectors), size) > _THIN:
+    if length <= (LONGEST_RUN if size <= _THIN else _UNCUT) or min(len(vectors), size) > _THIN:
         return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix)
     subscripts = "krl,rls->rks" if axis == 0 else "krl,srl->rks"
     return matmul(subscripts, _in_runs(vectors, 1), _in_runs(matrix, axis)).sum(axis=0)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from tajax._operators.base import LinearMap
+from tajax._operators.base import Entries, LinearMap
 from tajax._vectors import Block, Scalar, entrywise, times
 
 
@@ -37,9 +37,9 @@ class Adjoint(_Wrapper):
     def rmatvec(self, y: Block) -> Block:
         return self.inner.matvec(y)
 
-    def entries(self) -> Inexact[Array, "m n"] | None:
+    def entries(self) -> Entries | None:
         entries = self.inner.entries()
-        return None if entries is None else entries.conj().T
+        return entries and entries._replace(array=entries.array.conj().T)
 
 
 def adjoint(A: LinearMap) -> LinearMap:
@@ -51,6 +51,8 @@ class Scaled(_Wrapper):
     """root² A. One factor goes before the product and one after, so that neither side overflows."""
 
     root: Scalar
+    own_root: Scalar
+    """The root that brings A alone to a norm near 1. `root` may also depend on a batched ridge."""
 
     def matvec(self, x: Block) -> Block:
         return times(self.root, self.inner.matvec(times(self.root, x)))
@@ -58,9 +60,11 @@ class Scaled(_Wrapper):
     def rmatvec(self, y: Block) -> Block:
         return times(self.root, self.inner.rmatvec(times(self.root, y)))
 
-    def entries(self) -> Inexact[Array, "m n"] | None:
+    def entries(self) -> Entries | None:
         entries = self.inner.entries()
-        return None if entries is None else times(self.root * self.root, entries)
+        if entries is None:
+            return None
+        return Entries(times(self.own_root**2, entries.array), (self.root / self.own_root) ** 2)
 
 
 class RowScaled(_Wrapper):
@@ -74,9 +78,9 @@ class RowScaled(_Wrapper):
     def rmatvec(self, y: Block) -> Block:
         return self.inner.rmatvec(entrywise(self.factors, y))
 
-    def entries(self) -> Inexact[Array, "m n"] | None:
+    def entries(self) -> Entries | None:
         entries = self.inner.entries()
-        return None if entries is None else times(self.factors, entries)
+        return entries and entries._replace(array=times(self.factors, entries.array))
 
 
 def row_scaled(A: LinearMap, factors: Float[Array, " m"] | None) -> LinearMap:
