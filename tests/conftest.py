@@ -7,6 +7,13 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Nearly all of the suite's time is compilation, which these flags cut to a half or a quarter. Set
+# XLA_FLAGS yourself, even to nothing, to test the code that XLA generates by default.
+_QUICK_COMPILE = "--xla_backend_optimization_level=0"
+if jax.__version__.startswith("0.10."):
+    _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
