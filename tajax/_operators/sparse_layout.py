@@ -35,7 +35,7 @@ class Table(NamedTuple):
     columns: Slots
 
     def multiply(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k height"]:
-        """The product, slot by slot: XLA makes one pass of that, and ten times slower of a sum."""
+        """The product, slot by slot, which XLA fuses. One gather and a sum is far slower."""
         total = jnp.zeros((len(x), self.values.shape[1]), x.dtype)
         for values, columns in zip(self.values, self.columns, strict=True):
             columns = columns.astype(np.int32)

@@ -241,34 +241,36 @@ def test_padding_has_zero_derivatives_and_spoils_no_other():
     assert relative_error(by_x, A.T @ (A @ x)) < 1e-14
 
 
-@pytest.mark.parametrize("traced", [False, True])
-def test_a_solve_masks_nan_in_rows_of_weight_zero_and_in_padding(traced):
-    A = scattered(150, 20, 900)
-    b = gaussian(np.random.default_rng(1), 150)
-    kept = np.arange(150) % 7 != 0
-    dense = A.toarray()[kept]
+def with_masked_rows():
+    """A and b with NaN in every seventh row, the weights that mask those, and the other rows."""
+    A, b = scattered(41, 13, 200), gaussian(np.random.default_rng(1), 41)
+    kept = np.arange(41) % 7 != 0
+    rest = A.toarray()[kept], b[kept]
     A.data[~kept[A.row]], b[~kept] = np.nan, np.nan
-    solve = jax.jit(tajax.solve) if traced else tajax.solve
-    assert_accurate(solve(padded(A), b, weights=kept.astype(float)), dense, b[kept])
+    return A, b, kept.astype(float), rest
+
+
+def test_a_traced_matrix_is_solved_with_nan_in_masked_rows_and_padding():
+    A, b, weights, rest = with_masked_rows()
+    assert_accurate(jax.jit(tajax.solve)(padded(A), b, weights=weights), *rest)
 
 
 def test_new_values_with_the_same_pattern_compile_nothing(caplog):
-    A = scattered(41, 13, 200).tocsr()
-    b = gaussian(np.random.default_rng(1), 41)
+    A, b, weights, rest = with_masked_rows()
+    ones = scipy.sparse.coo_array((np.ones(A.nnz), A.coords), A.shape)
     with jax.log_compiles():
-        tajax.solve(A, b)
+        tajax.solve(ones, b, weights=weights)
         assert "Compiling" in caplog.text
         caplog.clear()
-        A.data[:] = np.arange(A.nnz) % 5  # with new stored zeros
-        solution = tajax.solve(A, b)
+        solution = tajax.solve(A, b, weights=weights)  # now with stored zeros and masked NaN
         assert "Compiling" not in caplog.text
-    assert_accurate(solution, A.toarray(), b)
+    assert_accurate(solution, *rest)
 
 
 def test_gradients_of_a_batch_of_values_match_the_closed_form():
-    A = scattered(90, 6, 300)
+    A = scattered(12, 4, 30)
     rng = np.random.default_rng(1)
-    values, b, c = gaussian(rng, (2, A.nnz)), gaussian(rng, 90), gaussian(rng, 6)
+    values, b, c = gaussian(rng, (2, A.nnz)), gaussian(rng, 12), gaussian(rng, 4)
     gradient = jax.grad(lambda values: jnp.sum(c * tajax.solve(bcoo(A, values), b).x))
     for each, found in zip(values, jax.jit(jax.vmap(gradient))(values), strict=True):
         dense = scipy.sparse.coo_array((each, A.coords), A.shape).toarray()
