@@ -95,7 +95,8 @@ def smallest_radius(
     A = read_map(A)
     atol, gap = read_number(atol, "atol"), read_number(gap, "gap")
     steps = _DEFAULT_MAX_STEPS if max_steps is None else read_steps(max_steps, "max_steps")
-    return _smallest_radius(A, read_vector(A, b, "b"), atol, gap, np.asarray(steps, np.int32))
+    limit: Any = np.asarray(steps, np.int32)  # an array, so that a new one compiles nothing
+    return _smallest_radius(A, read_vector(A, b, "b"), atol, gap, limit)
 
 
 class _Bounds(NamedTuple):

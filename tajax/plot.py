@@ -44,12 +44,13 @@ def ellipse(A: Any, radius: float, *, ax: Axes | None = None, **style: Any) -> A
         >>> print(ax.dataLim.max.round(2))
         [6. 3.]
     """
-    matrix, radius = _two_rows(read_map(A)), read_number(radius, "radius")
+    matrix, radius = _two_rows(jax.device_put(read_map(A))), read_number(radius, "radius")
     squares, axes = np.linalg.eigh(matrix @ matrix.T)
     angles = np.linspace(0, 2 * np.pi, 241)
     outline = radius * (axes * np.sqrt(squares.clip(0))) @ [np.cos(angles), np.sin(angles)]
     ax = _or_new(ax)
-    ax.fill(*outline, **{"facecolor": (0.5, 0.5, 0.5, 0.07), "edgecolor": "0.5"} | style)
+    style = {"facecolor": (0.5, 0.5, 0.5, 0.07), "edgecolor": "0.5"} | style
+    ax.fill(*outline, **style)
     ax.set_aspect("equal")
     return ax
 
@@ -78,7 +79,7 @@ def geometry(
     """
     count = _steps_to_draw(run, steps)
     A = read_map(A)
-    A, rows, x_frame, _ = align(A, read_vector(A, b, "b"))
+    A, rows, x_frame, _ = align(*jax.device_put((A, read_vector(A, b, "b"))))
     matrix, p = _two_rows(A), np.asarray(rows[0], float)
     x = jax.vmap(lambda x: x_frame.to_rows(x, "An iterate of run")[0])(run.x)
     iterates = np.vstack([np.zeros(2), np.asarray(x, float)[:count] @ matrix.T])
@@ -105,7 +106,9 @@ def geometry(
         along = middle + np.array([-up, across])
         ax.axline(tuple(middle), tuple(along), color=_RED, linestyle="--", label="hyperplane")
     ax.plot(*p, "*", color="black", markersize=11, label="b")
-    ax.set_aspect("equal")
+    # Widening the limits leaves room for the legend, but matplotlib refuses that on shared axes.
+    shared = len(ax.get_shared_x_axes().get_siblings(ax)) > 1
+    ax.set_aspect("equal", adjustable="box" if shared else "datalim")
     ax.legend(fontsize="small")
     return ax
 

@@ -166,9 +166,12 @@ def _judge(
     extent, extent_error = convex_set.extent(normal)
     rounding = sum_error(p.shape[-1], p.dtype)
     offset = extent + extent_error
-    height_error = rounding * (safe_norm(p) + jnp.abs(extent))
+    # XLA flushes what falls below the least normal number to zero, allowances included.
+    flushes = jnp.where((p != 0).any(axis=-1) | (point != 0).any(axis=-1), walk.steps + 4, 0)
+    flushed = flushes.astype(distance.dtype) * (p.shape[-1] * jnp.finfo(p.dtype).tiny)
+    height_error = rounding * (safe_norm(p) + jnp.abs(extent)) + flushed
     lower = inner(normal, p) - offset - height_error
-    upper = distance * (1 + rounding) + iterate.error
+    upper = distance * (1 + rounding) + iterate.error + flushed
     bounds = DistanceBounds(
         jnp.where(usable & (lower > 0) & jnp.isfinite(lower), lower, 0),
         jnp.where(usable & jnp.isfinite(upper), upper, jnp.inf),
