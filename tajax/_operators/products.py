@@ -35,13 +35,34 @@ def contract(
     if length <= (LONGEST_RUN if size <= _THIN else _UNCUT) or min(len(vectors), size) > _THIN:
         return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix)
     subscripts = "krl,rls->rks" if axis == 0 else "krl,srl->rks"
-    return matmul(subscripts, _in_runs(vectors, 1), _in_runs(matrix, axis)).sum(axis=0)
+    shards = math.gcd(length, mesh_size(matrix) or jax.device_count())
+    return matmul(subscripts, _in_runs(vectors, 1, shards), _in_runs(matrix, axis, shards)).sum(0)
 
 
-def _in_runs(array: Array, axis: int) -> Array:
+def mesh_size(array: Array) -> int:
+    """How many devices the array's mesh has, or 0 if it is not known to lie on one."""
+    mesh = jax.typeof(array).sharding.mesh
+    return 0 if mesh.empty else mesh.size
+
+
+def gram_in_pieces(matrix: Inexact[Array, "m n"], pieces: int) -> Inexact[Array, "n n"]:
+    """MᴴM as a sum over pieces of M's rows. Each piece takes rows from all of `pieces` shards."""
+    m, n = matrix.shape
+    shards = math.gcd(m, pieces)
+    rows = math.ceil(m / shards / pieces)
+    padding = (0, 0), (0, rows * pieces - m // shards), (0, 0)
+    padded = jnp.pad(matrix.reshape(shards, m // shards, n), padding)
+
+    def add_piece(index: Array, gram: Array) -> Array:
+        piece = lax.dynamic_slice_in_dim(padded, index * rows, rows, 1).reshape(shards * rows, n)
+        return gram + contract(piece.conj().T, piece)
+
+    return lax.fori_loop(0, pieces, add_piece, jnp.zeros((n, n), matrix.dtype))
+
+
+def _in_runs(array: Array, axis: int, shards: int) -> Array:
     """Split one axis into (runs, length of a run), without moving entries between devices."""
     before, after = array.shape[:axis], array.shape[axis + 1 :]
-    shards = math.gcd(array.shape[axis], jax.device_count())
     length = array.shape[axis] // shards
     fewest = math.ceil(length / LONGEST_RUN)
     runs = next((count for count in range(fewest, 8 * fewest) if length % count == 0), fewest)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from tajax._operators.base import Entries, LinearMap
+from tajax._operators.products import gram_in_pieces, mesh_size
 from tajax._vectors import Block, Scalar, entrywise, times
 
 
@@ -40,6 +41,14 @@ class Adjoint(_Wrapper):
     def entries(self) -> Entries | None:
         entries = self.inner.entries()
         return entries and entries._replace(array=entries.array.conj().T)
+
+    def gram(self) -> Inexact[Array, "n n"]:
+        entries = self.entries()
+        if entries is None or mesh_size(entries.array) <= 1:
+            return super().gram()
+        # Each row of A meets every other in AAᴴ, so one product would gather a sharded A whole.
+        gram = gram_in_pieces(entries.array, mesh_size(entries.array))
+        return gram if entries.factor is None else times(entries.factor**2, gram)
 
 
 def adjoint(A: LinearMap) -> LinearMap:
@@ -99,7 +108,12 @@ class Damped(_Wrapper):
         return m + n, n
 
     def matvec(self, x: Block) -> Block:
-        return jnp.concatenate([self.inner.matvec(x), times(self.damping, x)], axis=1)
+        above, below = self.inner.matvec(x), times(self.damping, x)
+        if mesh_size(above) <= 1:
+            return jnp.concatenate([above, below], axis=1)
+        # A sum, because XLA would gather a sharded A x in order to concatenate it.
+        m, n = self.inner.shape
+        return jnp.pad(above, ((0, 0), (0, n))) + jnp.pad(below, ((0, 0), (m, 0)))
 
     def rmatvec(self, y: Block) -> Block:
         m = self.inner.shape[0]
