@@ -12,6 +12,7 @@ from tajax._operators.base import UserMap
 from tajax._operators.convert import align, read_map, read_vector
 from tajax._operators.frames import Frame
 from tajax._operators.products import LONGEST_RUN
+from tajax._sharding import column_spec, on_auto_axes
 from tajax._vectors import Block, Scalars, epsilon, inner, normalise, safe_norm, times, unit_of
 
 
@@ -108,6 +109,7 @@ def _recomputed(certificate: Certificate, A: UserMap, b: PyTree) -> tuple[_Produ
 
 
 @eqx.filter_jit
+@on_auto_axes(lambda _, A, b: column_spec(A, b))
 def _verify(certificate: Certificate, A: UserMap, b: PyTree) -> Array:
     products, frame = _recomputed(certificate, A, b)
     along, across = frame.per_column(products.along), frame.per_column(products.across)
@@ -116,6 +118,7 @@ def _verify(certificate: Certificate, A: UserMap, b: PyTree) -> Array:
 
 
 @eqx.filter_jit
+@on_auto_axes(lambda _, A, b, __: column_spec(A, b))
 def _distance_bound(certificate: Certificate, A: UserMap, b: PyTree, radius: Array) -> Array:
     products, frame = _recomputed(certificate, A, b)
     along = frame.per_column(products.along - products.along_error)

@@ -12,6 +12,7 @@ from tajax._operators.arrays import working_dtype
 from tajax._operators.base import UserMap
 from tajax._operators.convert import HoldsMap, read_map
 from tajax._scaling import Known, scaled_problem
+from tajax._sharding import REPLICATED, on_auto_axes
 
 
 class Prepared(HoldsMap):
@@ -56,7 +57,12 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
 @eqx.filter_jit
 def _prepare(A: UserMap, method: Method) -> Prepared:
     A = A.astype(working_dtype(A.dtype))
+    return Prepared(A, _study(A, method), method)
+
+
+@on_auto_axes(lambda *_: REPLICATED)
+def _study(A: UserMap, method: Method) -> Known:
     norm = lax.stop_gradient(A).arranged().estimate_norm()
     no_columns = jnp.zeros((0, A.shape[0]), A.dtype)
     system = scaled_problem(A, no_columns, known=Known(norm, None))[0].system()
-    return Prepared(A, Known(norm, method.prepare(system) if system.short else None), method)
+    return Known(norm, method.prepare(system) if system.short else None)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from tajax._arguments import MOST_STEPS, is_valid, read_number, read_steps
@@ -22,6 +23,7 @@ from tajax._prepare import Prepared
 from tajax._problem import Problem, Settings
 from tajax._progress import show_end, show_step
 from tajax._scaling import Known, Units, scaled_problem
+from tajax._sharding import column_spec, on_auto_axes, spec_of
 from tajax._solution import Solution
 from tajax._status import NONFINITE, STALLED, Status, is_converged
 from tajax._vectors import Block, Scalars, entrywise, epsilon, inner, norm, safe_norm, times
@@ -130,7 +132,15 @@ class _Numbers(NamedTuple):
         return valid & (self.radius is None or is_valid(self.radius, may_be_infinite=True))
 
 
+def _solution_specs(A: UserMap, _: Known | None, b: PyTree, *__: Any) -> Solution:
+    """Every result is sharded by columns as b is, and only the certificate's direction by rows."""
+    columns: Any = column_spec(A, b)
+    x = PartitionSpec(None, *columns) if columns else columns
+    return Solution(x, columns, columns, columns, Certificate(jax.tree.map(spec_of, b), columns))
+
+
 @eqx.filter_jit
+@on_auto_axes(_solution_specs)
 def _solve(
     given: UserMap,
     known: Known | None,
