@@ -72,7 +72,12 @@ def _run(
     plan: Plan, solves: int, shared: tuple[System, Rounding | None], columns: Columns, copies: int
 ) -> tuple[Outcome, Rounding | None]:
     system, rounding = shared
-    unit = unit_of(columns.b if columns.start is None else jnp.hstack([columns.b, columns.start]))
+    sizes = columns.b
+    if columns.start is not None:
+        # Only their largest entries are joined, since joining b itself would gather a sharded one.
+        parts = (columns.b, columns.start)
+        sizes = jnp.stack([jnp.max(jnp.abs(part), axis=1, initial=0) for part in parts], axis=1)
+    unit = unit_of(sizes)
     columns = columns._replace(
         b=times(1 / unit, columns.b),
         start=None if columns.start is None else times(1 / unit, columns.start),
