@@ -1,0 +1,1 @@
+"""Speed and memory against other solvers. docs/performance.md gives the method and the commands."""
