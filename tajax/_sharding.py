@@ -1,8 +1,8 @@
-"""Meshes with Explicit axes.
+"""What a solve needs on a mesh of devices.
 
-The solver names no sharding, and leaves it to XLA to split each operation. On Explicit axes JAX asks
-for the sharding of every sum over a split axis and of every loop's state. So an entry point makes
-those axes Auto while it is traced, and states only how its results are sharded.
+The solver names no sharding, and leaves it to XLA to split each operation. On Explicit axes JAX
+asks for the sharding of every sum over a split axis and of every loop's state. So an entry point
+makes those axes Auto while it is traced, and states only how its results are sharded.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,15 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
+from tajax._batch import max_in_batch
+from tajax._failure import OnFailure, guard
 from tajax._operators.base import UserMap
 from tajax._operators.function import FunctionMap
+from tajax._vectors import Scalars
 
 T = TypeVar("T")
 
@@ -48,6 +52,26 @@ def on_auto_axes(
         return traced
 
     return decorate
+
+
+def guard_on_mesh(
+    on_failure: OnFailure, code: Int[Array, " k"], like: Scalars, subject: str, riders: PyTree = ()
+) -> tuple[Scalars, PyTree]:
+    """`guard`, with its error raised on every device.
+
+    XLA runs a host callback on the first device alone. If that one raises, the others wait for it
+    until the runtime aborts the process.
+    """
+    mesh = _mesh_of(code)
+    if on_failure != "raise" or mesh.size <= 1 or AxisType.Manual in mesh.axis_types:
+        return guard(on_failure, code, like, subject, riders)
+
+    @jax.shard_map(mesh=mesh, in_specs=REPLICATED, out_specs=REPLICATED, check_vma=False)
+    def checked_zero(worst: Array) -> Array:
+        return guard(on_failure, worst[None], worst[None], subject, jnp.zeros_like(worst))[1]
+
+    zero = checked_zero(max_in_batch(code))
+    return jax.tree.map(lambda part: part + zero.astype(part.dtype), (jnp.ones_like(like), riders))
 
 
 def spec_of(array: Array) -> PartitionSpec:

@@ -13,7 +13,7 @@ from tajax._arguments import MOST_STEPS, is_valid, read_number, read_steps
 from tajax._ball import least_squares_in_ball
 from tajax._certificate import Certificate, certify
 from tajax._derivative import least_squares
-from tajax._failure import OnFailure, check_on_failure, guard
+from tajax._failure import OnFailure, check_on_failure
 from tajax._methods.method import Method
 from tajax._methods.pseudoinverse import Outcome, Plan, choose_method
 from tajax._methods.stopping import CHECK
@@ -23,7 +23,7 @@ from tajax._prepare import Prepared
 from tajax._problem import Problem, Settings
 from tajax._progress import show_end, show_step
 from tajax._scaling import Known, Units, scaled_problem
-from tajax._sharding import column_spec, on_auto_axes, spec_of
+from tajax._sharding import column_spec, guard_on_mesh, on_auto_axes, spec_of
 from tajax._solution import Solution
 from tajax._status import NONFINITE, STALLED, Status, is_converged
 from tajax._vectors import Block, Scalars, entrywise, epsilon, inner, norm, safe_norm, times
@@ -182,7 +182,7 @@ def _solve(
         show_end(outcome.steps, residual_norm)
 
     riders = (code, outcome.steps)
-    factor, (code, steps) = guard(settings.on_failure, code, radius, "tajax.solve", riders)
+    factor, (code, steps) = guard_on_mesh(settings.on_failure, code, radius, "tajax.solve", riders)
     per_column = b_frame.per_column
     return Solution(
         x=x_frame.from_rows(times(factor, x)),
