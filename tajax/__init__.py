@@ -6,6 +6,7 @@ Start with `tajax.solve`. Every module but `nn`, `interop` and `plot` is private
 import importlib
 from types import ModuleType
 
+from tajax import nn
 from tajax._bisection import RadiusBracket, smallest_radius
 from tajax._certificate import Certificate
 from tajax._membership.ellipsoid import in_ellipsoid
@@ -37,6 +38,7 @@ __all__ = [
     "in_convex_set",
     "in_ellipsoid",
     "in_hull",
+    "nn",
     "prepare",
     "smallest_radius",
     "solve",
