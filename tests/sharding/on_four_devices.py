@@ -1,0 +1,118 @@
+"""Tests that need four devices. `test_sharding.py` runs them in a process that has as many."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from jax.sharding import AxisType
+
+import tajax
+from tests.sharding.collectives import first_stage
+from tests.sharding.support import (
+    NO_MEMORY,
+    assert_close,
+    assert_sharded_alike,
+    by_rows,
+    exact,
+    half_square,
+    largest,
+    mesh_of,
+    place,
+    run,
+)
+from tests.systems import system
+
+N, K = 12, 2
+
+
+def test_a_long_prepared_matrix_and_its_gradient_stay_sharded_by_rows():
+    # Three of the four devices, each with a prime number of rows, so that the runs need padding.
+    mesh = mesh_of(AxisType.Explicit, 3)
+    A, b = system(3 * 1031, N, rank=7, k=K)
+    sharded = by_rows(mesh, A, b)
+
+    def loss(A, b):
+        return half_square(tajax.solve(tajax.prepare(A), b))
+
+    with jax.set_mesh(mesh):
+        (gradients, x), found = run(jax.grad(loss, (0, 1), has_aux=True), *sharded)
+    jax.tree.map(assert_close, (x, *gradients), exact(A, b))
+    jax.tree.map(assert_sharded_alike, list(gradients), sharded)
+    assert {collective.kind for collective in found} == {"all-reduce"}
+    assert largest(found) == N * N
+    assert sum(collective.shapes.count((N, N)) for collective in found) == 1
+
+
+def test_sharded_columns_exchange_only_scalars_until_the_gradient_in_A_is_summed():
+    mesh = mesh_of(AxisType.Explicit)
+    A, b = system(40, N, rank=7, k=8)
+    sharded = place(mesh, A), place(mesh, b, None, "devices")
+
+    def loss(A, b):
+        return half_square(tajax.solve(A, b, method=NO_MEMORY))
+
+    (gradients, x), found = run(jax.grad(loss, (0, 1), has_aux=True), *sharded)
+    jax.tree.map(assert_close, (x, *gradients), exact(A, b))
+    jax.tree.map(assert_sharded_alike, (x, *gradients), (sharded[1], *sharded))
+    assert {collective.kind for collective in found} == {"all-reduce"}
+    assert largest(collective for collective in found if collective.in_a_step) == 1
+
+
+def test_an_eager_solve_has_a_sharded_certificate_and_fails_on_every_device():
+    mesh = mesh_of(AxisType.Explicit)
+    A, b = system(400, N, rank=7, k=K)
+    sharded = by_rows(mesh, A, b)
+    solution = tajax.solve(*sharded)
+    x = exact(A, b)[0]
+    assert_close(solution.x, x)
+    assert solution.x.is_fully_replicated
+    assert_sharded_alike(solution.certificate.direction, sharded[1])
+    assert np.all(solution.certificate.verify(*sharded))
+    bound = solution.certificate.distance_bound(*sharded, 1.0)
+    assert_close(bound, np.linalg.norm(b - A @ x, axis=0))
+
+    b[-1] = np.nan
+    with pytest.raises(eqx.EquinoxRuntimeError, match="NONFINITE"):
+        tajax.solve(*by_rows(mesh, A, b))
+
+
+def test_a_rounded_step_exchanges_two_norms_and_two_vectors_for_each_column():
+    A, b = system(400, N, rank=7, k=K)
+    sharded = by_rows(mesh_of(AxisType.Auto), A, b)
+    x, found = run(lambda A, b: tajax.solve(A, b).x, *sharded)
+    assert_close(x, exact(A, b)[0])
+    assert sum(collective.bytes for collective in first_stage(found)) == 8 * K * (2 * N + 2)
+
+
+def test_a_wide_matrix_is_factored_one_shard_at_a_time():
+    mesh = mesh_of(AxisType.Auto)
+    A, b = system(8, 400, k=K)
+    with jax.set_mesh(mesh):
+        prepared, found = run(tajax.prepare, *by_rows(mesh, A))
+    factor = np.asarray(prepared.known.rounding.inverse_factor)
+    whitened = factor @ A @ A.T @ factor.T
+    np.testing.assert_allclose(whitened / whitened[0, 0], np.eye(len(b)), atol=1e-12)
+    assert largest(found) == A.size // 4
+
+
+def test_an_operator_leaves_its_array_in_place():
+    A, b = system(400, N, rank=7, k=1)
+
+    def solve(A, b):
+        return tajax.solve(tajax.Operator(lambda x: A @ x, jnp.zeros((N, 1))), b).x
+
+    mesh = mesh_of(AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        x, found = run(jax.sharding.auto_axes(solve, out_sharding=jax.P()), *by_rows(mesh, A, b))
+    assert_close(x, exact(A, b)[0])
+    assert largest(found) == N
+    assert sum(collective.bytes for collective in first_stage(found)) == 8 * (N + 1)
+
+
+def test_a_sparse_matrix_takes_a_sharded_b():
+    A, b = system(40, N, k=K)
+    A[np.abs(A) < 0.05] = 0
+    sharded = by_rows(mesh_of(AxisType.Explicit), b)
+    assert_close(tajax.solve(BCOO.fromdense(A), *sharded, method=NO_MEMORY).x, exact(A, b)[0])
