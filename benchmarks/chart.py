@@ -44,7 +44,7 @@ def _draw_speedups(ax: Axes, rows: list[Record]) -> None:
         ax.text(1.01, place, label, va="center", size=9, transform=ax.get_yaxis_transform())
     ax.axvline(1, color="black", lw=0.6)
     ax.set_xscale("log", base=2)
-    ax.xaxis.set_major_formatter("{x:g}×")
+    ax.xaxis.set_major_formatter("{x:.3g}×")
     ax.use_sticky_edges = False
     ax.set_yticks(range(len(rows)), [row["title"] for row in rows], size=9)
     ax.set(ylim=(len(rows), -1), xlabel="the peer's time over tajax's (right is faster)")

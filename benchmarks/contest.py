@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.references import Reference, Residual
 from benchmarks.results import Record
 from benchmarks.solvers import Answer
-from benchmarks.timing import SLOW_SECONDS, median_time, time_once
+from benchmarks.timing import SLOW_SECONDS, median_time, settle, time_once
 from benchmarks.verdicts import fastest_peer
 
 # A "peer" can set the time to beat. A "side" solver and a "floor" are only shown.
@@ -47,10 +47,12 @@ class Contest:
 
     def enter(self, name: str, role: Role, run: Run, tolerance: float = 0.0) -> Record:
         """Time a solver at a given tolerance."""
+        settle()
         return self._record(name, role, run, self._try(run, tolerance))
 
     def enter_tuned(self, name: str, role: Role, run: Run, guess: float) -> Record:
         """Time an iterative solver at about the loosest tolerance that is right."""
+        settle()
         trials = [self._try(run, guess)]
         while not self._search_is_over(role, trials):
             trials.append(self._try(run, _next_tolerance(trials)))

@@ -38,13 +38,18 @@ class Residual(NamedTuple):
 
     def errors(self, answer: Answer) -> dict[str, float]:
         with np.errstate(all="ignore"):
-            return {"error": float(np.linalg.norm(self.A @ np.asarray(answer.x) - self.b))}
+            return {"error": float(_norm(np.einsum("ij,j", self.A, np.asarray(answer.x)) - self.b))}
 
 
 def relative_error(found: ArrayLike, expected: np.ndarray) -> float:
     with np.errstate(all="ignore"):
         difference = np.asarray(found, float).reshape(expected.shape) - expected
-        return float(np.linalg.norm(difference) / np.linalg.norm(expected))
+        return float(_norm(difference) / _norm(expected))
+
+
+def _norm(array: np.ndarray) -> np.floating:
+    """Judging calls no BLAS, whose threads would go on spinning during the next timed run."""
+    return np.sqrt(np.sum(np.square(array)))
 
 
 def dense_reference(

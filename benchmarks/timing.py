@@ -17,6 +17,11 @@ SLOW_SECONDS = 1.0
 _FEWEST_RUNS, _MOST_RUNS = 3, 1000
 
 
+def settle() -> None:
+    """Wait out the BLAS threads of the last solver, which spin for a while and so take a core."""
+    time.sleep(0.1)
+
+
 def time_once(call: Callable[[], T]) -> tuple[float, T]:
     """The seconds until the result is ready, and the result."""
     start = time.perf_counter()

@@ -9,7 +9,8 @@ from benchmarks.results import Record
 
 # Figures for the paper's words.
 _ALMOST_ALL = 0.8
-_SIGNIFICANT = 2.0
+# Over the swept ε, a time that goes as log(1/ε) grows by less than this, and a power by more.
+_SIGNIFICANT = 10
 # A step's work grows as n², and a factorisation's as n³.
 _DRASTIC_EXPONENT = 2.5
 # Relative errors up to this approximate the least-squares solution.

@@ -14,7 +14,8 @@ from benchmarks.paper.lineup import METHODS, Lineup, steps_within
 from benchmarks.problems import DISTRIBUTIONS, paper_systems
 from benchmarks.references import Residual, relative_error
 from benchmarks.results import Record, environment
-from benchmarks.timing import median_time, time_once
+from benchmarks.solvers import Answer
+from benchmarks.timing import median_time, settle, time_once
 
 SIZES, SMALL_SIZES = (100, 200, 500, 1000, 2000), (20, 40)
 EPSILONS = (0.01, 0.001)
@@ -67,6 +68,7 @@ def _tighten(
     run: Run, setup: float, A: np.ndarray, b: np.ndarray, epsilons: Sequence[float]
 ) -> Iterator[Record]:
     """A run for each ε, from loose to tight. One that misses stands for the tighter ones too."""
+    settle()
     reached = True
     for epsilon in epsilons:
         if reached:
@@ -87,20 +89,18 @@ def _tighten(
 def run_unsolvable(lineup: Lineup, A: np.ndarray, b: np.ndarray, epsilon: float) -> Record:
     """What each solver returns where no x comes within ε, and what tajax's methods say of it."""
     best = np.linalg.lstsq(A, b)[0]
+
+    def judged(answer: Answer) -> Record:
+        residual = Residual(A, b, epsilon).errors(answer)["error"]
+        return {"residual": residual, "error": relative_error(answer.x, best)}
+
     outcomes = {}
-    for name, run, _ in lineup.on(A, b):
-        answer = run(epsilon)
-        outcomes[name] = {
-            "residual": Residual(A, b, epsilon).errors(answer)["error"],
-            "error": relative_error(answer.x, best),
-        }
     for name, method in METHODS.items():
         options = {"atol": epsilon, "max_steps": lineup.max_steps, "on_failure": "ignore"}
         solution = tajax.solve(A, b, method=method, **options)
-        outcomes[name] |= {
-            "status": str(solution.status),
-            "radius": float(solution.certificate.radius),
-        }
+        says = {"status": str(solution.status), "radius": float(solution.certificate.radius)}
+        outcomes[name] = judged(Answer(solution.x)) | says
+    outcomes |= {name: judged(run(epsilon)) for name, run, _ in lineup.rivals_on(A, b)}
     return {
         "least_residual": float(np.linalg.norm(A @ best - b)),
         "least_norm": float(np.linalg.norm(best)),

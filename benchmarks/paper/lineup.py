@@ -42,14 +42,22 @@ class Lineup:
 
     def __init__(self, max_steps: int, seconds: float) -> None:
         self.max_steps, self.seconds = max_steps, seconds
-        self.jitted = {
+        self.methods = {
             name: tajax_with(method=method, max_steps=max_steps, on_failure="ignore")
             for name, method in METHODS.items()
-        } | {name: partial(rival, max_steps=max_steps) for name, rival in _JITTED_RIVALS.items()}
+        }
+        self.jitted_rivals = {
+            name: partial(rival, max_steps=max_steps) for name, rival in _JITTED_RIVALS.items()
+        }
 
     def on(self, A: np.ndarray, b: np.ndarray) -> Iterator[tuple[str, Run, float]]:
         """Each solver's name, its run for a given ε, and the seconds of set-up that runs share."""
-        for name, solver in self.jitted.items():
+        for name, solver in self.methods.items():
+            yield name, compiled(solver, A, b), 0.0
+        yield from self.rivals_on(A, b)
+
+    def rivals_on(self, A: np.ndarray, b: np.ndarray) -> Iterator[tuple[str, Run, float]]:
+        for name, solver in self.jitted_rivals.items():
             yield name, compiled(solver, A, b), 0.0
         yield "LSQR", partial(lsqr_to_residual, A, b, max_steps=self.max_steps), 0.0
         factoring, factor = time_once(lambda: rivals.incomplete_lu(A))

@@ -19,7 +19,7 @@ from benchmarks.timing import compiled
 def growth(small: bool) -> Record:
     with jax.enable_x64(False):
         dense = [_dense(n) for n in ([4, 8] if small else [16, 128, 1024])]
-    sparse = [_grid(side) for side in ([4, 8] if small else [16, 64, 256])]
+    sparse = [_grid(side) for side in ([4, 8] if small else [8, 32, 128])]
     return {
         "series": [
             {"title": "Dense 4n × n, 10 right-hand sides, float32", "rows": dense},
