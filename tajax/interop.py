@@ -1,0 +1,186 @@
+"""tajax as a lineax solver, and so as the linear solver of Optimistix."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Inexact, PyTree
+
+from tajax._arguments import read_number, read_steps
+from tajax._methods.method import Method
+from tajax._operators.convert import read_map
+from tajax._operators.function import Operator
+from tajax._prepare import Prepared, prepare
+from tajax._solution import Solution
+from tajax._solve import solve
+from tajax._status import Status
+
+try:
+    import lineax as lx
+except ImportError as error:
+    raise ImportError(
+        "tajax.interop needs lineax. Install it with `pip install lineax`, or install tajax with "
+        'its "lineax" extra.'
+    ) from error
+
+__all__ = ["LineaxSolver"]
+
+_FAILURES = (
+    (Status.MAX_STEPS, lx.RESULTS.max_steps_reached),
+    (Status.STALLED, lx.RESULTS.stagnation),
+    (Status.NONFINITE, lx.RESULTS.nonfinite_input),
+)
+
+
+class _Stored(eqx.Module):
+    """An operator whose entries are at hand, as one dense matrix.
+
+    A matrix shares its factor with its adjoint, unless it is square: then each would factor its
+    own columns. So a square one gets a row of zeros, which changes no solution.
+    """
+
+    matrix: Inexact[Array, "m n"]
+    prepared: Prepared
+    structures: tuple[tuple[jax.ShapeDtypeStruct, ...], Any] = eqx.field(static=True)
+    """Those of x and b, flattened to be hashable."""
+
+    @classmethod
+    def of(cls, operator: lx.AbstractLinearOperator, method: Method | None) -> "_Stored":
+        matrix = operator.as_matrix()
+        if matrix.shape[0] == matrix.shape[1]:
+            matrix = jnp.pad(matrix, ((0, 1), (0, 0)))
+        structures = _hashable((operator.in_structure(), operator.out_structure()))
+        return cls(matrix, prepare(matrix, method=method), structures)
+
+    def adjoint(self) -> "_Stored":
+        matrix = self.matrix.conj().T
+        prepared = replace(self.prepared, map=read_map(matrix))
+        return _Stored(matrix, prepared, _hashable(self._x_and_b()[::-1]))
+
+    def solve(self, b: PyTree, **settings: Any) -> Solution:
+        flat = ravel_pytree(b)[0]
+        solution = solve(
+            self.prepared, jnp.pad(flat, (0, len(self.matrix) - len(flat))), **settings
+        )
+        zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, self._x_and_b()[0]))
+        return replace(solution, x=unravel(solution.x[: len(zero)]))
+
+    def _x_and_b(self) -> tuple[PyTree, PyTree]:
+        leaves, structure = self.structures
+        return structure.unflatten(leaves)
+
+
+class _MatrixFree(eqx.Module):
+    """An operator that is known by its products."""
+
+    operator: lx.AbstractLinearOperator
+    prepared: Prepared
+    known_adjoint: "_MatrixFree | None" = None
+    """A gradient asks for the adjoint's adjoint, and each new Operator compiles a solve."""
+
+    @classmethod
+    def of(cls, operator: lx.AbstractLinearOperator, method: Method | None) -> "_MatrixFree":
+        operator = lx.linearise(operator)  # or a Jacobian would run its function in every product
+        return cls(operator, prepare(Operator(operator.mv, operator.in_structure()), method=method))
+
+    def adjoint(self) -> "_MatrixFree":
+        if self.known_adjoint is not None:
+            return self.known_adjoint
+        adjoint = self.of(lx.conj(self.operator).transpose(), self.prepared.method)
+        return replace(adjoint, known_adjoint=self)
+
+    def solve(self, b: PyTree, **settings: Any) -> Solution:
+        return solve(self.prepared, b, **settings)
+
+
+class _State(eqx.Module):
+    """Stands for `system`, or for its complex conjugate, which needs no work of its own."""
+
+    system: _Stored | _MatrixFree
+    conjugated: bool = eqx.field(static=True)
+
+    def mirrored(self, vector: PyTree) -> PyTree:
+        return jax.tree.map(jnp.conj, vector) if self.conjugated else vector
+
+
+class LineaxSolver(lx.AbstractLinearSolver):
+    """Minimise ‖Ax − b‖ with the x of least norm, for a lineax operator of any shape and rank.
+
+    Pass it to `lineax.linear_solve`, or as the `linear_solver` of an Optimistix solver. A matrix or
+    pytree operator is solved as a dense matrix, with one factor for the solve and its derivatives.
+    Any other is solved by its products alone. lineax does the differentiating and the raising: a
+    failure is its `max_steps_reached`, `stagnation` or `nonfinite_input`. `options` are ignored.
+
+    Args:
+        method, rtol, max_steps: as for `tajax.solve`. All are static, and all apply to lineax's
+            derivative solves too.
+
+    Example:
+        >>> import jax.numpy as jnp, lineax as lx, tajax
+        >>> operator = lx.MatrixLinearOperator(jnp.ones((3, 2)))  # of rank 1
+        >>> b = jnp.array([1.0, 2.0, 3.0])
+        >>> print(lx.linear_solve(operator, b, tajax.interop.LineaxSolver()).value.round(3))
+        [1. 1.]
+    """
+
+    method: Method | None = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        method: Method | None = None,
+        rtol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.method = method
+        self.rtol = None if rtol is None else float(read_number(rtol, "rtol"))
+        self.max_steps = None if max_steps is None else read_steps(max_steps, "max_steps")
+
+    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
+        """Do the work on the operator that any number of solves can share."""
+        kind = _Stored if _is_one_matrix(operator) else _MatrixFree
+        return _State(kind.of(operator, self.method), conjugated=False)
+
+    def compute(
+        self, state: _State, vector: PyTree, options: dict[str, Any]
+    ) -> tuple[PyTree, lx.RESULTS, dict[str, Any]]:
+        """The solution, how the solve ended, and its `num_steps`."""
+        solution = state.system.solve(
+            state.mirrored(vector), rtol=self.rtol, max_steps=self.max_steps, on_failure="ignore"
+        )
+        result = lx.RESULTS.successful
+        for status, failure in _FAILURES:
+            result = lx.RESULTS.where(solution.status == status, failure, result)
+        return state.mirrored(solution.x), result, {"num_steps": solution.steps}
+
+    def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        """The state of the transpose, which is the conjugate of the adjoint."""
+        return _State(state.system.adjoint(), not state.conjugated), options
+
+    def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        """The state of the complex conjugate."""
+        return _State(state.system, not state.conjugated), options
+
+    def assume_full_rank(self) -> bool:
+        """False, so that lineax keeps every term of the pseudoinverse's derivative."""
+        return False
+
+
+def _is_one_matrix(operator: lx.AbstractLinearOperator) -> bool:
+    """Whether the operator stores its entries, and maps between vectors of a single dtype."""
+    while isinstance(operator, lx.TaggedLinearOperator):
+        operator = operator.operator
+    if not isinstance(operator, lx.MatrixLinearOperator | lx.PyTreeLinearOperator):
+        return False
+    leaves = jax.tree.leaves((operator.in_structure(), operator.out_structure()))
+    return len({leaf.dtype for leaf in leaves}) == 1
+
+
+def _hashable(tree: PyTree) -> tuple[tuple[Any, ...], Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    return tuple(leaves), structure
