@@ -38,8 +38,8 @@ class Fit(eqx.Module):
         >>> fit = tajax.nn.LeastSquares(ridge=0.0).fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
         >>> print(fit.coefficients.round(3), f"{fit.intercept:.3f}", fit.solution.status)
         [2.] 1.000 SOLVED
-        >>> print(fit([[3.0], [4.0]]).round(3))
-        [7. 9.]
+        >>> print(f"{fit([3.0]):.3f}")
+        7.000
     """
 
     solution: Solution
@@ -236,7 +236,7 @@ def _read_support(features: Any, targets: Any, weights: Any) -> tuple[Array, Arr
         weights = read_number(weights, "weights", may_be_array=True)
         if weights.shape != (m,):
             raise ValueError(f"weights has the shape {weights.shape}. Give it the shape ({m},).")
-    dtype = working_dtype(features.dtype, targets.dtype)
+    dtype = working_dtype(*map(jax.dtypes.canonicalize_dtype, (features.dtype, targets.dtype)))
     return jnp.asarray(features, dtype), jnp.asarray(targets, dtype), weights
 
 
