@@ -1,6 +1,5 @@
 """Tests that need four devices. `test_sharding.py` runs them in a process that has as many."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,7 @@ from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType
 
 import tajax
-from tests.sharding.collectives import first_stage
+from tests.sharding.collectives import collectives, first_stage
 from tests.sharding.support import (
     NO_MEMORY,
     assert_close,
@@ -60,11 +59,14 @@ def test_sharded_columns_exchange_only_scalars_until_the_gradient_in_A_is_summed
     assert largest(collective for collective in found if collective.in_a_step) == 1
 
 
-def test_an_eager_solve_has_a_sharded_certificate_and_fails_on_every_device():
+def test_a_solve_exchanges_what_is_documented_and_fails_on_every_device():
     mesh = mesh_of(AxisType.Explicit)
     A, b = system(400, N, rank=7, k=K)
     sharded = by_rows(mesh, A, b)
-    solution = tajax.solve(*sharded)
+    solve = jax.jit(tajax.solve).lower(*sharded).compile()
+    step = first_stage(collectives(solve))
+    assert sum(collective.bytes for collective in step) == 8 * K * (2 * N + 2)
+    solution = solve(*sharded)
     x = exact(A, b)[0]
     assert_close(solution.x, x)
     assert solution.x.is_fully_replicated
@@ -74,16 +76,8 @@ def test_an_eager_solve_has_a_sharded_certificate_and_fails_on_every_device():
     assert_close(bound, np.linalg.norm(b - A @ x, axis=0))
 
     b[-1] = np.nan
-    with pytest.raises(eqx.EquinoxRuntimeError, match="NONFINITE"):
-        tajax.solve(*by_rows(mesh, A, b))
-
-
-def test_a_rounded_step_exchanges_two_norms_and_two_vectors_for_each_column():
-    A, b = system(400, N, rank=7, k=K)
-    sharded = by_rows(mesh_of(AxisType.Auto), A, b)
-    x, found = run(lambda A, b: tajax.solve(A, b).x, *sharded)
-    assert_close(x, exact(A, b)[0])
-    assert sum(collective.bytes for collective in first_stage(found)) == 8 * K * (2 * N + 2)
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="NONFINITE"):
+        jax.block_until_ready(solve(*by_rows(mesh, A, b)))
 
 
 def test_a_wide_matrix_is_factored_one_shard_at_a_time():
@@ -111,7 +105,7 @@ def test_an_operator_leaves_its_array_in_place():
     assert sum(collective.bytes for collective in first_stage(found)) == 8 * (N + 1)
 
 
-def test_a_sparse_matrix_takes_a_sharded_b():
+def test_an_eager_solve_with_a_sparse_matrix_takes_a_sharded_b():
     A, b = system(40, N, k=K)
     A[np.abs(A) < 0.05] = 0
     sharded = by_rows(mesh_of(AxisType.Explicit), b)

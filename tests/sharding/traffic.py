@@ -6,7 +6,7 @@ from jax.sharding import AxisType
 
 import tajax
 from tests.sharding.collectives import collectives, first_stage
-from tests.sharding.support import by_rows, mesh_of, place
+from tests.sharding.support import NO_MEMORY, by_rows, mesh_of, place
 
 
 def main(m=8192, n=64, k=8):
@@ -14,10 +14,11 @@ def main(m=8192, n=64, k=8):
     mesh = mesh_of(AxisType.Explicit)
     A, b = np.ones((m, n), np.float32), np.ones((m, k), np.float32)
     rows, columns = by_rows(mesh, A, b), (place(mesh, A), place(mesh, b, None, "devices"))
+    weighted = {"ridge": 0.1, "weights": rows[1][:, 0]}
     cases = {
         "rows": (rows, {}),
         "rows, ConjugateTriangle": (rows, {"method": tajax.ConjugateTriangle()}),
-        "rows, weights and a ridge": (rows, {"ridge": 0.1, "weights": rows[1][:, 0]}),
+        "rows, weights and a ridge": (rows, {"method": NO_MEMORY, **weighted}),
         "columns": (columns, {}),
     }
     print(f"JAX {jax.__version__}. A has {A.nbytes:,} bytes.")
