@@ -23,7 +23,7 @@ def read_number(
         raise TypeError(f"{name} is complex. Pass real numbers.")
     if value.ndim and not may_be_array:
         raise ValueError(
-            f"{name} has the shape {value.shape} but must be a scalar. For many values, use jax.vmap."
+            f"{name} has the shape {value.shape} but must be a scalar. For many, use jax.vmap."
         )
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return value
@@ -44,7 +44,7 @@ def is_valid(value: Array, *, may_be_infinite: bool = False) -> Bool[Array, ""]:
 
 def read_steps(steps: Any, name: str) -> int:
     """A static count of steps."""
-    whole = isinstance(steps, numbers.Real) and steps >= 0 and steps % 1 == 0
+    whole = isinstance(steps, numbers.Real) and not steps < 0 and steps % 1 == 0
     if not whole or isinstance(steps, bool):
         raise ValueError(
             f"{name} is {steps!r}. Pass a Python integer, 0 or more; under jit it must be static."

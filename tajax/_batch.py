@@ -67,7 +67,7 @@ def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start
     XLA compiles and launches a kernel for each array of a loop's state. The scalars, or vectors of
     one number a column, outnumber the rest, and would take most of the compile time.
     """
-    leaves, structure = jax.tree.flatten(start)
+    leaves, structure = jax.tree.leaves(start), jax.tree.structure(start)
     dtypes = [leaf.dtype for leaf in leaves]
     packs: dict[tuple, list[int]] = {}
     for index, leaf in enumerate(leaves):
@@ -75,7 +75,7 @@ def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start
         packs.setdefault((carried, leaf.shape if leaf.ndim < 2 else index), []).append(index)
 
     def pack(state: T) -> list[Array]:
-        leaves = structure.flatten_up_to(state)
+        leaves = jax.tree.leaves(state)
         return [
             jnp.stack([leaves[i].astype(dtype) for i in members])
             if members[1:]
@@ -84,10 +84,12 @@ def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start
         ]
 
     def unpack(arrays: list[Array]) -> T:
-        found = {}
+        found: dict[int, Array] = {}
         for array, members in zip(arrays, packs.values(), strict=True):
             found.update(zip(members, array if members[1:] else [array], strict=True))
-        return structure.unflatten(found[i].astype(dtype) for i, dtype in enumerate(dtypes))
+        return jax.tree.unflatten(
+            structure, (found[i].astype(dtype) for i, dtype in enumerate(dtypes))
+        )
 
     return unpack(
         lax.while_loop(lambda a: going(unpack(a)), lambda a: pack(step(unpack(a))), pack(start))

@@ -218,7 +218,7 @@ def _implicit(problem: Problem, inverse: _Inverse, known: _Unknowns) -> _Unknown
             return inverse.solve(_Sides(f.first, f.second, f.nearest))
 
         u = lax.cond(any_in_batch(f.is_problem != 0), lambda: known, solve_anew)
-        return _Square(*u, no_x, f.is_problem)
+        return _Square(u.r, u.x, u.z, no_x, f.is_problem)
 
     def solve_transposed(_: Callable, g: _Square) -> _Square:
         f = _Sides(*map(jnp.conj, inverse.solve_adjoint(_Unknowns(*map(jnp.conj, g[:3])))))

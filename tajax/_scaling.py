@@ -1,4 +1,4 @@
-"""Scale a problem by powers of two, which round nothing, so that no square leaves the dtype's range.
+"""Scale a problem by powers of two, which round nothing, so that no square leaves the range.
 
 The scaled problem is also the one that is differentiated: products such as Aᴴr would overflow long
 before the gradient itself does.

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from tajax._arguments import MOST_STEPS, is_valid, read_number, read_steps
-from tajax._ball import least_squares_in_ball
+from tajax._ball.minimiser import least_squares_in_ball
 from tajax._certificate import Certificate, certify
 from tajax._derivative import least_squares
 from tajax._failure import OnFailure, check_on_failure

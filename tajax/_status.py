@@ -57,7 +57,7 @@ class Status:
         return np.shape(self.code)
 
     def __eq__(self, other: object) -> Any:
-        return self.code == (int(other) if _is_constant(other) else getattr(other, "code", other))
+        return self.code == (other.code if isinstance(other, Status) else other)
 
     def __ne__(self, other: object) -> Any:
         equal = self == other
@@ -93,11 +93,6 @@ class Status:
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any]) -> "Status":
         return cls(*leaves)
-
-
-def _is_constant(value: Any) -> bool:
-    """Whether `value` is one of the named statuses, whose code must not force a dtype."""
-    return isinstance(value, Status) and isinstance(value.code, np.integer)
 
 
 for _code, _name in enumerate(_NAMES):

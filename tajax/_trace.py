@@ -43,7 +43,8 @@ class Trace(eqx.Module):
 
     Example:
         >>> import tajax
-        >>> run = tajax.trace([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0], steps=5, method=tajax.Triangle())
+        >>> A, b = [[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0]
+        >>> run = tajax.trace(A, b, steps=5, method=tajax.Triangle())
         >>> run.x.shape, run.residual.shape
         ((5, 2), (5,))
     """
@@ -75,7 +76,8 @@ def trace(
 
     Example:
         >>> import tajax
-        >>> run = tajax.trace([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0], steps=50, method=tajax.Triangle())
+        >>> A, b = [[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0]
+        >>> run = tajax.trace(A, b, steps=50, method=tajax.Triangle())
         >>> print(run.residual[-1] < 0.01, run.lower_bound.max() <= 10**0.5)
         True True
     """

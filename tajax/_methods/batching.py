@@ -31,13 +31,15 @@ def batch_aware(run: Run, shared: PyTree, columns: PyTree) -> tuple[PyTree, PyTr
     leaves, structure = jax.tree.flatten(shared)
 
     def flat_run(leaves: tuple[Array, ...], columns: PyTree, copies: int) -> tuple[PyTree, PyTree]:
-        return run(structure.unflatten(leaves), columns, copies)
+        return run(jax.tree.unflatten(structure, leaves), columns, copies)
 
     return _at_levels(flat_run, ())(tuple(leaves), columns)
 
 
 def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTree, PyTree]]:
-    mapped: Callable = partial(run, copies=max(1, math.prod(level.size for level in levels)))
+    def mapped(shared: tuple[Array, ...], columns: PyTree) -> tuple[PyTree, PyTree]:
+        return run(shared, columns, max(1, math.prod(level.size for level in levels)))
+
     for level in levels:
         mapped = jax.vmap(mapped, in_axes=(level.axes, 0))
 

@@ -32,7 +32,7 @@ class ConjugateTriangle(Method):
 
     It is the method for a sparse or matrix-free A. In exact arithmetic its iterates are those of
     CGLS and LSQR. In floating point those lose the orthogonality of their pivots, so it keeps as
-    many as fit and re-orthogonalises against them. With all of them kept, it ends within rank steps.
+    many as fit and re-orthogonalises against them. With all kept, it ends within rank steps.
 
     Args:
         memory_bytes: the most that kept pivots may take, over a whole batch. All the pivots of one
@@ -113,7 +113,7 @@ class _State(NamedTuple):
     residual_norm: Scalars
     direction_norm: Scalars
     kept: Inexact[Array, "k capacity length"]
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 class _ConjugateSteps(Stage):
@@ -134,11 +134,11 @@ class _ConjugateSteps(Stage):
         )
 
     def step(self, A: LinearMap, state: _State) -> _State:
-        kept, count = state.kept, state.count + 1
+        kept, count = state.kept, state.taken + 1
         if self.capacity:
             # Once the memory is full, its last place holds the newest vector.
             newest = state.left if self.keeps_left else state.right
-            kept = lax.dynamic_update_index_in_dim(kept, newest, state.count, axis=1)
+            kept = lax.dynamic_update_index_in_dim(kept, newest, state.taken, axis=1)
 
         left = A.matvec(state.right) - times(state.diagonal, state.left)
         left, below = normalise(_orthogonalised(left, kept, count) if self.keeps_left else left)
@@ -160,7 +160,7 @@ class _ConjugateSteps(Stage):
             residual_norm=residual_norm,
             direction_norm=residual_norm * diagonal * jnp.abs(cosine),
             kept=kept,
-            count=count,
+            taken=count,
         )
 
 

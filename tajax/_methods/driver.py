@@ -195,8 +195,8 @@ def _take_steps(stage: Stage, task: Task, progress: Progress) -> _Walk:
         state = stage.step(system.A, state._replace(x=walk.x))
         # Only the walk is frozen. What else a finished column's state does concerns nobody.
         x, steps = choose(active, state.x, walk.x), walk.steps + active.astype(jnp.int32)
-        norms = Norms(norm(x[:, : system.unknowns]), state.residual_norm, state.direction_norm)
-        norms = choose(active, times(unit, jnp.stack(norms, axis=1)), walk.norms)
+        new = Norms(norm(x[:, : system.unknowns]), state.residual_norm, state.direction_norm)
+        norms = choose(active, times(unit, jnp.stack(new, axis=1)), walk.norms)
         log = walk.log
         if task.observer is not None and x_unit is not None and columns.b_unit is not None:
             radius = x_unit * state.radius if hasattr(state, "radius") else None

@@ -29,8 +29,8 @@ _FEWEST_PLAIN_STEPS = 8
 # Rounded steps finish in this many, unless the spectrum reaches below the shift.
 _USUAL_STEPS = 10
 
-# Successive directions are orthogonal in exact arithmetic. Beyond this overlap (Powell's value) they
-# are rounding noise, and the earlier ones are forgotten: conjugating noise diverges.
+# Successive directions are orthogonal in exact arithmetic. Beyond this overlap (Powell's value)
+# they are rounding noise, and the earlier ones are forgotten: conjugating noise diverges.
 _MOST_OVERLAP = 0.2
 
 # A step is about 1 long where the filter works. A far longer one is after singular values that the
@@ -53,7 +53,8 @@ class RoundedTriangle(Method):
 
     Example:
         >>> import tajax
-        >>> solution = tajax.solve([[1.0, 1.0], [1.0, 1.0]], [1.0, 3.0], method=tajax.RoundedTriangle())
+        >>> method = tajax.RoundedTriangle()
+        >>> solution = tajax.solve([[1.0, 1.0], [1.0, 1.0]], [1.0, 3.0], method=method)
         >>> print(solution.status, solution.x.round(3))
         LEAST_SQUARES [1. 1.]
     """

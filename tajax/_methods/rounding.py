@@ -57,7 +57,7 @@ class Rounding(eqx.Module):
         return self.shift == 0
 
     def precondition(self, A: LinearMap, wide: bool, residual: Block, direction: Block) -> Block:
-        """An approximation to A⁺ `residual` in the range of Aᴴ, given `direction` = Aᴴ `residual`."""
+        """Nearly A⁺ `residual`, in the range of Aᴴ, given `direction` = Aᴴ `residual`."""
         shifted = self.shift > 0
 
         def filtered(plain: Block) -> Block:
@@ -90,7 +90,7 @@ class Rounding(eqx.Module):
 
 class _Attempts(NamedTuple):
     rounding: Rounding
-    count: Array
+    made: Array
 
 
 def build_rounding(system: System) -> Rounding:
@@ -102,10 +102,10 @@ def build_rounding(system: System) -> Rounding:
 
     def unbuilt(attempts: _Attempts) -> Array:
         wanted = (attempts.rounding.shift < 0) & jnp.isfinite(system.norm) & (system.norm > 0)
-        return any_in_batch(wanted) & (attempts.count < len(_SHIFTS))
+        return any_in_batch(wanted) & (attempts.made < len(_SHIFTS))
 
     def attempt(attempts: _Attempts) -> _Attempts:
-        shift = shifts[attempts.count] * system.norm**2
+        shift = shifts[attempts.made] * system.norm**2
         shifted = gram + times(shift, jnp.eye(len(gram), dtype=gram.dtype))
         factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
         definite = jnp.isfinite(factor[-1, -1]) & (attempts.rounding.shift < 0)
@@ -122,7 +122,7 @@ def build_rounding(system: System) -> Rounding:
             )
 
         rounding = lax.cond(any_in_batch(definite), invert, lambda old: old, attempts.rounding)
-        return _Attempts(rounding, attempts.count + 1)
+        return _Attempts(rounding, attempts.made + 1)
 
     return lax.while_loop(unbuilt, attempt, _Attempts(identity, jnp.zeros((), jnp.int32))).rounding
 

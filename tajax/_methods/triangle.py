@@ -79,7 +79,7 @@ class _State(NamedTuple):
     residual_norm: Scalars
     direction_norm: Scalars
     radius: Scalars
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 class _SegmentSteps(Stage):
@@ -104,7 +104,7 @@ class _SegmentSteps(Stage):
     def step(self, A: LinearMap, state: _State) -> _State:
         p, residual, radius = state.p, state.residual, state.radius
         reach = radius * state.direction_norm
-        has_pivot = passes_pivot_test(self.rule, state.count, reach, p, residual)
+        has_pivot = passes_pivot_test(self.rule, state.taken, reach, p, residual)
 
         to_pivot = times(ratio(radius, state.direction_norm), state.direction)
         segment = A.matvec(to_pivot) - (p - residual)
@@ -121,5 +121,5 @@ class _SegmentSteps(Stage):
             residual_norm=norm(residual),
             direction_norm=norm(direction),
             radius=jnp.where(has_pivot, radius, grown),
-            count=state.count + 1,
+            taken=state.taken + 1,
         )

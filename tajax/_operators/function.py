@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from tajax._operators.arrays import as_array, working_dtype
-from tajax._operators.base import UserMap
+from tajax._operators.base import UserMap, without_garbage
 from tajax._operators.frames import TreeFrame
 from tajax._vectors import Block, Scalars, epsilon, probe, real_dtype, safe_norm
 
@@ -144,7 +145,19 @@ class FunctionMap(UserMap):
         return self  # x_like has fixed the precision
 
     def clear_rows(self, masked: Bool[Array, " m"]) -> "FunctionMap":
-        return self  # its entries are out of reach
+        # The entries are out of reach, but NaN in a masked row comes from a closed-over array.
+        # Clearing those is right if it mends the masked rows and changes no other.
+        def cleared(array: Array) -> Array:
+            return without_garbage(array, jnp.array(True)) if eqx.is_inexact_array(array) else array
+
+        mended = replace(self, function=jax.tree.map(cleared, self.function))
+        x = probe(self.domain.size, self.dtype)
+        before, after = (A.matvec(x)[0] for A in lax.stop_gradient((self, mended)))
+        tolerance = epsilon(self.dtype) ** 0.5 * jnp.abs(before)
+        right = ~jnp.isfinite(before).all() & jnp.all(
+            masked | (jnp.abs(after - before) <= tolerance)
+        )
+        return jax.tree.map(partial(jnp.where, right), mended, self)
 
     def summand_size(self, y: Block) -> Scalars:
         return _NORM_MARGIN * self.estimate_norm() * safe_norm(y)

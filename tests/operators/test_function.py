@@ -124,3 +124,18 @@ def test_a_prepared_matrix_serves_a_wider_dtype_and_a_ridge():
         relative_error(tajax.solve(tajax.prepare(A), b, ridge=0.1).x, minimiser(A, b, ridge=0.1))
         < 1e-13
     )
+
+
+def test_a_row_of_weight_zero_is_masked_even_if_the_function_gives_nan_there():
+    A, b = system(8, 5)
+    weights = np.r_[0, np.ones(7)]
+
+    def solve(matrix):
+        operator = tajax.Operator(lambda x: matrix @ x, jnp.zeros(5))
+        return tajax.solve(operator, b, weights=weights, on_failure="nan")
+
+    masked, live = A.copy(), A.copy()
+    masked[0, 1] = live[1, 1] = np.nan
+    solution = jax.vmap(solve)(np.stack([masked, live]))
+    assert relative_error(solution.x[0], minimiser(A[1:], b[1:])) < 1e-13
+    assert solution.status[1] == tajax.Status.NONFINITE

@@ -18,7 +18,7 @@ cut_short = functools.partial(tajax.solve, method=PLAIN, max_steps=3)
 
 def test_too_few_steps_give_an_error_nan_or_the_best_iterate():
     A, b = system(12, 7)
-    with pytest.raises(eqx.EquinoxRuntimeError, match="MAX_STEPS.*Raise max_steps"):
+    with pytest.raises(eqx.EquinoxRuntimeError, match=r"MAX_STEPS.*Raise max_steps"):
         cut_short(A, b)
     poisoned, best = cut_short(A, b, on_failure="nan"), cut_short(A, b, on_failure="ignore")
     assert poisoned.status == best.status == Status.MAX_STEPS
@@ -52,7 +52,7 @@ def test_a_failure_in_the_backward_pass_follows_on_failure(on_failure):
         return jax.value_and_grad(lambda b: cut_short(A, b, on_failure=on_failure).x.sum())(b)
 
     if on_failure == "raise":
-        with pytest.raises(eqx.EquinoxRuntimeError, match="for the derivative.*MAX_STEPS"):
+        with pytest.raises(eqx.EquinoxRuntimeError, match=r"for the derivative.*MAX_STEPS"):
             run(easy)
         return
     value, gradient = run(easy)
