@@ -1,0 +1,43 @@
+"""Imports point one way, down the list in docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import tajax
+
+LAYERS = [
+    "__main__ _cli nn interop plot",
+    "__init__",
+    "_trace _bisection _membership",
+    "_solve",
+    "_prepare _solution _progress _sharding",
+    "_ball _scaling",
+    "_derivative",
+    "_problem _failure",
+    "_methods",
+    "_geometry _certificate",
+    "_arguments",
+    "_operators",
+    "_status _batch _vectors",
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_no_module_imports_from_a_layer_above_it_or_from_a_private_part_of_a_library():
+    package = Path(tajax.__file__).parent
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for name in imports(path):
+            library, *parts = name.split(".")
+            if library != "tajax":
+                assert not any(part.startswith("_") or part == "internal" for part in parts), name
+            elif own != "__init__":
+                assert DEPTH.get(parts[0] if parts else "", 1) >= DEPTH[own], (path.name, name)
