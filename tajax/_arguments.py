@@ -1,5 +1,6 @@
 """Checks on the numbers that users pass. A value that is known at the call is checked there."""
 
+import math
 import numbers
 from typing import Any
 
@@ -18,6 +19,8 @@ def read_number(
     value: Any, name: str, *, may_be_infinite: bool = False, may_be_array: bool = False
 ) -> Any:
     """A real number, 0 or more, as an array, so that a new value compiles nothing."""
+    if isinstance(value, float) and 0 <= value < math.inf:
+        return np.asarray(value)
     value = as_array(value, name)
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} is complex. Pass real numbers.")

@@ -66,3 +66,16 @@ def _study(A: UserMap, method: Method) -> Known:
     no_columns = jnp.zeros((0, A.shape[0]), A.dtype)
     system = scaled_problem(A, no_columns, known=Known(norm, None))[0].system()
     return Known(norm, method.prepare(system) if system.short else None)
+
+
+def read_matrix(A: Any, method: Method | None) -> tuple[UserMap, Known | None, Method]:
+    """A's map, what `prepare` found out about it, and the method to use."""
+    if isinstance(A, Prepared):
+        return A.map, A.known, choose_method(A.method if method is None else method, A.map)
+    A = read_map(A)
+    return A, None, choose_method(method, A)
+
+
+def still_known(known: Known | None, before: UserMap, after: UserMap) -> Known | None:
+    """What was known of A, unless b has changed its dtype or its shape."""
+    return known if (before.dtype, before.shape) == (after.dtype, after.shape) else None

@@ -1,5 +1,6 @@
 """`solve`: check the arguments, choose a method, and build the result."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,8 +19,8 @@ from tajax._methods.method import Method
 from tajax._methods.pseudoinverse import Outcome, Plan, choose_method
 from tajax._methods.stopping import CHECK
 from tajax._operators.base import UserMap, without_garbage
-from tajax._operators.convert import align, read_map, read_vector
-from tajax._prepare import Prepared
+from tajax._operators.convert import align, read_vector
+from tajax._prepare import read_matrix, still_known
 from tajax._problem import Problem, Settings
 from tajax._progress import show_end, show_step
 from tajax._scaling import Known, Units, scaled_problem
@@ -92,32 +93,31 @@ def solve(
         radius=None if radius is None else read_number(radius, "radius", may_be_infinite=True),
     )
     max_steps = None if max_steps is None else read_steps(max_steps, "max_steps")
-    plan = _plan(A, method, max_steps)._replace(observer=show_step if progress else None)
-    if method.serves_derivatives:
-        derivative_plan = _plan(A, method, max_steps)
-    else:
-        derivative_plan = _plan(A, choose_method(None, A), None)
     x0 = None if x0 is None else read_vector(A, x0, "x0")
-    settings = Settings(plan, derivative_plan, on_failure)
+    settings = _settings(
+        method, choose_method(None, A), min(A.shape), max_steps, on_failure, progress
+    )
     return _solve(A, known, read_vector(A, b, "b"), x0, weights, numbers, settings)
 
 
-def read_matrix(A: Any, method: Method | None) -> tuple[UserMap, Known | None, Method]:
-    """A's map, what `prepare` found out about it, and the method to use."""
-    if isinstance(A, Prepared):
-        return A.map, A.known, choose_method(A.method if method is None else method, A.map)
-    A = read_map(A)
-    return A, None, choose_method(method, A)
+@lru_cache(maxsize=256)  # these few lines are a fifth of an eager call on a small system
+def _settings(
+    method: Method,
+    default: Method,
+    short: int,
+    max_steps: int | None,
+    on_failure: OnFailure,
+    progress: bool,
+) -> Settings:
+    def plan(method: Method, max_steps: int | None) -> Plan:
+        own_limit = min(method.default_max_steps(short), MOST_STEPS)
+        return Plan(method, own_limit if max_steps is None else max_steps)
 
-
-def still_known(known: Known | None, before: UserMap, after: UserMap) -> Known | None:
-    """What was known of A, unless b has changed its dtype or its shape."""
-    return known if (before.dtype, before.shape) == (after.dtype, after.shape) else None
-
-
-def _plan(A: UserMap, method: Method, max_steps: int | None) -> Plan:
-    default = min(method.default_max_steps(min(A.shape)), MOST_STEPS)
-    return Plan(method, default if max_steps is None else max_steps)
+    forward = plan(method, max_steps)
+    backward = forward if method.serves_derivatives else plan(default, None)
+    return Settings(
+        forward._replace(observer=show_step if progress else None), backward, on_failure
+    )
 
 
 class _Numbers(NamedTuple):

@@ -18,8 +18,8 @@ from tajax._methods.pseudoinverse import Plan
 from tajax._methods.triangle import Triangle
 from tajax._operators.base import UserMap
 from tajax._operators.convert import align, read_vector
+from tajax._prepare import read_matrix, still_known
 from tajax._scaling import Known, scaled_problem
-from tajax._solve import read_matrix, still_known
 from tajax._status import Status
 from tajax._vectors import Block, Flags, Scalars, norm, safe_norm
 

@@ -20,6 +20,9 @@ from tajax._operators.base import LinearMap
 from tajax._operators.dense import DenseMap
 from tajax._vectors import Block, norm, safe_norm, times, unit_of
 
+_FOR_DENSE = RoundedTriangle()
+_FOR_OTHERS = ConjugateTriangle(lazy=True)
+
 
 class Plan(NamedTuple):
     """The static choices of one solve."""
@@ -41,7 +44,7 @@ class Outcome(NamedTuple):
 def choose_method(method: Method | None, A: LinearMap) -> Method:
     """The user's method, or the default for this kind of A."""
     if method is None:
-        return RoundedTriangle() if isinstance(A, DenseMap) else ConjugateTriangle(lazy=True)
+        return _FOR_DENSE if isinstance(A, DenseMap) else _FOR_OTHERS
     if not isinstance(method, Method):
         raise TypeError(
             f"method is {method!r}. Pass None, tajax.Triangle(), tajax.ConjugateTriangle() or "
