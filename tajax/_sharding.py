@@ -54,6 +54,30 @@ def on_auto_axes(
     return decorate
 
 
+def jit_on_auto_axes(
+    result_specs: Callable[..., PyTree],
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`filter_jit` with `on_auto_axes`, for a function whose derivative has a host callback.
+
+    An eager gradient runs the backward pass as a program of its own, and JAX refuses one with a
+    callback and arguments of both axis types. Such a gradient needs a mesh to be set, so there the
+    axes change outside the `jit`. Elsewhere they change inside, which costs a call nothing.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        inside = eqx.filter_jit(on_auto_axes(result_specs)(function))
+        outside = on_auto_axes(result_specs)(inside)
+
+        @wraps(function)
+        def call(*arguments: Any) -> T:
+            is_set = _explicit_axes(jax.sharding.get_abstract_mesh())
+            return (outside if is_set else inside)(*arguments)
+
+        return call
+
+    return decorate
+
+
 def guard_on_mesh(
     on_failure: OnFailure, code: Int[Array, " k"], like: Scalars, subject: str, riders: PyTree = ()
 ) -> tuple[Scalars, PyTree]:

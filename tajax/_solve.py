@@ -3,7 +3,6 @@
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -24,7 +23,7 @@ from tajax._prepare import read_matrix, still_known
 from tajax._problem import Problem, Settings
 from tajax._progress import show_end, show_step
 from tajax._scaling import Known, Units, scaled_problem
-from tajax._sharding import column_spec, guard_on_mesh, on_auto_axes, spec_of
+from tajax._sharding import column_spec, guard_on_mesh, jit_on_auto_axes, spec_of
 from tajax._solution import Solution
 from tajax._status import NONFINITE, STALLED, Status, is_converged
 from tajax._vectors import Block, Scalars, entrywise, epsilon, inner, norm, safe_norm, times
@@ -139,8 +138,7 @@ def _solution_specs(A: UserMap, _: Known | None, b: PyTree, *__: Any) -> Solutio
     return Solution(x, columns, columns, columns, Certificate(jax.tree.map(spec_of, b), columns))
 
 
-@eqx.filter_jit
-@on_auto_axes(_solution_specs)
+@jit_on_auto_axes(_solution_specs)
 def _solve(
     given: UserMap,
     known: Known | None,

@@ -35,8 +35,7 @@ def test_a_long_prepared_matrix_and_its_gradient_stay_sharded_by_rows():
     def loss(A, b):
         return half_square(tajax.solve(tajax.prepare(A), b))
 
-    with jax.set_mesh(mesh):
-        (gradients, x), found = run(jax.grad(loss, (0, 1), has_aux=True), *sharded)
+    (gradients, x), found = run(jax.grad(loss, (0, 1), has_aux=True), *sharded)
     jax.tree.map(assert_close, (x, *gradients), exact(A, b))
     jax.tree.map(assert_sharded_alike, list(gradients), sharded)
     assert {collective.kind for collective in found} == {"all-reduce"}
@@ -44,7 +43,7 @@ def test_a_long_prepared_matrix_and_its_gradient_stay_sharded_by_rows():
     assert sum(collective.shapes.count((N, N)) for collective in found) == 1
 
 
-def test_sharded_columns_exchange_only_scalars_until_the_gradient_in_A_is_summed():
+def test_sharded_columns_exchange_only_scalars_and_have_an_eager_gradient():
     mesh = mesh_of(AxisType.Explicit)
     A, b = system(40, N, rank=7, k=8)
     sharded = place(mesh, A), place(mesh, b, None, "devices")
@@ -52,11 +51,13 @@ def test_sharded_columns_exchange_only_scalars_until_the_gradient_in_A_is_summed
     def loss(A, b):
         return half_square(tajax.solve(A, b, method=NO_MEMORY))
 
-    (gradients, x), found = run(jax.grad(loss, (0, 1), has_aux=True), *sharded)
+    with jax.set_mesh(mesh):
+        gradients, x = jax.grad(loss, (0, 1), has_aux=True)(*sharded)
+        found = run(loss, *sharded)[1]
     jax.tree.map(assert_close, (x, *gradients), exact(A, b))
     jax.tree.map(assert_sharded_alike, (x, *gradients), (sharded[1], *sharded))
     assert {collective.kind for collective in found} == {"all-reduce"}
-    assert largest(collective for collective in found if collective.in_a_step) == 1
+    assert largest(found) == 1
 
 
 def test_a_solve_exchanges_what_is_documented_and_fails_on_every_device():
