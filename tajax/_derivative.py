@@ -26,11 +26,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from tajax._batch import any_in_batch
-from tajax._failure import guard
 from tajax._methods.pseudoinverse import Outcome, apply_pseudoinverse
 from tajax._methods.rounding import Rounding
 from tajax._methods.system import Columns, System
 from tajax._problem import Problem, Settings
+from tajax._sharding import guard_on_mesh
 from tajax._vectors import Block, entrywise, ratio, resize, times
 
 # A gradient's solves that are not zero, the forward one included.
@@ -83,12 +83,14 @@ def only_by_rule(outcome: Outcome, inputs: PyTree) -> Outcome:
 def _equations(problem: Problem, u: _Unknowns) -> _Sides:
     """K u."""
     A, weights = problem.A, problem.weights
-    fit, optimal = u.r + A.matvec(u.x), A.rmatvec(entrywise(weights, u.r))
+    # One product for both, so that the gradient in A is one outer product fewer.
+    optimal, reached = jax.vmap(lambda y: A.rmatvec(entrywise(weights, y)))(jnp.stack([u.r, u.z]))
+    fit = u.r + A.matvec(u.x)
     if problem.ridge is not None and problem.wide:
         fit = fit + times(problem.ridge, u.z)
     elif problem.ridge is not None:
         optimal = optimal - times(problem.ridge, u.x)
-    return _Sides(fit, optimal, u.x - A.rmatvec(entrywise(weights, u.z)))
+    return _Sides(fit, optimal, u.x - reached)
 
 
 class _Inverse(eqx.Module):
@@ -179,7 +181,8 @@ class _Inverse(eqx.Module):
             self.settings.derivative_plan, system, self.rounding, columns
         )[0]
         subject = "A solve for the derivative of tajax.solve"
-        return times(guard(self.settings.on_failure, outcome.code, rtol, subject)[0], outcome.x)
+        factor = guard_on_mesh(self.settings.on_failure, outcome.code, rtol, subject)[0]
+        return times(factor, outcome.x)
 
 
 def _unless_zero(linear: Callable[[Block], Block], v: Block, source: Block | None = None) -> Block:

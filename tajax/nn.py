@@ -236,7 +236,7 @@ def _read_support(features: Any, targets: Any, weights: Any) -> tuple[Array, Arr
         weights = read_number(weights, "weights", may_be_array=True)
         if weights.shape != (m,):
             raise ValueError(f"weights has the shape {weights.shape}. Give it the shape ({m},).")
-    dtype = working_dtype(*map(jax.dtypes.canonicalize_dtype, (features.dtype, targets.dtype)))
+    dtype = working_dtype(features.dtype, targets.dtype)
     return jnp.asarray(features, dtype), jnp.asarray(targets, dtype), weights
 
 

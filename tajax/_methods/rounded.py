@@ -77,7 +77,7 @@ class RoundedTriangle(Method):
             # the columns differ much in scale.
             limit = _USUAL_STEPS + system.short // 8
             rounded = _RoundedSteps(rounding, system.wide, limit=limit, least_steps=2)
-            spare = max(0, self.memory_bytes - _square_bytes(system, occasion.copies))
+            spare = max(0, self.memory_bytes - 2 * _square_bytes(system, occasion.copies))
             lazy = spare < _square_bytes(system, occasion.copies)
             fallback = ConjugateTriangle(spare, lazy=lazy).stages(task, occasion.copies)
             return drive([rounded, *fallback], task, progress)

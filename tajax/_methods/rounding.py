@@ -2,10 +2,14 @@
 
 Let G be the Gram matrix of A's short side, and S = (G + shift I)⁻¹, by Cholesky. If A has clearly
 full rank, the shift is 0 and S is the preconditioner. Otherwise S would multiply rounding noise in
-the null space by 1 / shift, so the preconditioner is the filter AᴴA S²(I − shift S)ᵖ, which is near
-G⁺ on singular values above √shift, and whose last product with Aᴴ leaves nothing in the null space.
-S² multiplies noise there by eps^-1.5, that product takes back eps, and each factor (I − shift S)
-takes back eps^0.25. So p is 2, and 3 for a wide A, where whatever is left ends up in x.
+the null space by 1 / shift. Then T = shift S is near 1 on the null space and near 0 on singular
+values above √shift, and the preconditioner is the filter
+
+    AᴴA S² (I − T)ᵖ (I + (p + 2) T),
+
+which on those singular values is G⁺ up to terms in T². S² multiplies the noise by eps^-1.5, the
+last product with Aᴴ takes back eps, and each factor I − T takes back eps^0.25. So p is 2, and 3 for
+a wide A, where whatever is left ends up in x.
 """
 
 from typing import NamedTuple
@@ -13,12 +17,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Inexact, Int
 
 from tajax._batch import any_in_batch
 from tajax._methods.system import System
 from tajax._operators.base import LinearMap
 from tajax._operators.dense import DenseMap
+from tajax._operators.products import contract
 from tajax._operators.wrappers import adjoint
 from tajax._vectors import Block, Scalar, entrywise, epsilon, inner, normalise, probe, times
 
@@ -26,8 +31,8 @@ from tajax._vectors import Block, Scalar, entrywise, epsilon, inner, normalise, 
 # filter; a larger one takes more steps.
 _SHIFT_POWER = 0.75
 
-# Shifts to try, as multiples of that one. The last is for a G with unusually large rounding.
-_SHIFTS = (0.0, 1.0, 64.0)
+# Shifts to try, as multiples of that one. The last two are for a G with unusually large rounding.
+_SHIFTS = (0.0, 1.0, 8.0, 128.0)
 
 # Inverse power steps toward the smallest singular vector, in the test for full rank.
 _RANK_STEPS = 3
@@ -35,21 +40,25 @@ _RANK_STEPS = 3
 # Full rank needs σ / ‖A‖, and σ² with the columns scaled to length 1, above this many eps.
 _RANK_MARGIN = 4
 
-# G, its Cholesky factor, the factor's inverse, and the last attempt's.
+# G, the Cholesky factor, its inverse, and a copy of one of them or T.
 ARRAYS_TO_BUILD = 4
 
 
 class Rounding(eqx.Module):
-    """S = inverse_factorᴴ inverse_factor. Two products apply it faster than triangular solves."""
+    """The factor of one matrix, in the forms that its steps apply."""
 
     inverse_factor: Inexact[Array, "short short"]
+    """M, with S = MᴴM. Two products with it are faster than two triangular solves."""
+    null_part: Inexact[Array, "short short"]
+    """Tᵀ. Its norm is at most 1, so unlike S it can be multiplied out with no loss."""
     shift: Scalar
     """Negative where no factor was built, and S is the identity."""
 
     @classmethod
     def identity(cls, system: System) -> "Rounding":
         """The rounding that changes nothing."""
-        return cls(jnp.eye(system.short, dtype=system.A.dtype), jnp.full_like(system.norm, -1))
+        identity = jnp.eye(system.short, dtype=system.A.dtype)
+        return cls(identity, jnp.zeros_like(identity), jnp.full_like(system.norm, -1))
 
     @property
     def full_rank(self) -> Bool[Array, ""]:
@@ -59,75 +68,83 @@ class Rounding(eqx.Module):
     def precondition(self, A: LinearMap, wide: bool, residual: Block, direction: Block) -> Block:
         """Nearly A⁺ `residual`, in the range of Aᴴ, given `direction` = Aᴴ `residual`."""
         shifted = self.shift > 0
+        given = residual if wide else direction
 
-        def filtered(plain: Block) -> Block:
+        def filtered() -> Block:
             if wide:
                 # The noise goes last, or the product with Aᴴ would leave its rounding in x.
-                result = self._repeat(A.matvec(direction), (False, False, True, True, True))
+                first = jnp.where(shifted, A.matvec(direction), given)
             else:
                 # The noise in c goes first, or S would spread its rounding over the range.
-                result = self._repeat(direction - times(self.shift, plain), (True, False, False))
-                result = A.rmatvec(A.matvec(result))
-            return jnp.where(shifted, result, plain)
+                first = self._polynomial(given, power=2)
+            once = self._inverse(first)
+            twice = self._inverse(once)
+            result = self._polynomial(twice, power=3) if wide else A.rmatvec(A.matvec(twice))
+            return jnp.where(shifted, result, once)  # a batch may hold matrices of both kinds
 
-        plain = self._apply(residual if wide else direction)
-        result = lax.cond(any_in_batch(shifted), filtered, lambda plain: plain, plain)
+        result = lax.cond(any_in_batch(shifted), filtered, lambda: self._inverse(given))
         return A.rmatvec(result) if wide else result
 
-    def _apply(self, v: Block) -> Block:
+    def _inverse(self, v: Block) -> Block:
+        """S v."""
         factor = DenseMap(self.inverse_factor)
         return factor.rmatvec(factor.matvec(v))
 
-    def _repeat(self, v: Block, damps: tuple[bool, ...]) -> Block:
-        """Apply I − shift S for each True and S for each False, in one compiled loop."""
-
-        def apply(v: Block, damp: Array) -> tuple[Block, None]:
-            image = self._apply(v)
-            return jnp.where(damp, v - times(self.shift, image), image), None
-
-        return lax.scan(apply, v, jnp.array(damps))[0]
+    def _polynomial(self, v: Block, power: int) -> Block:
+        """(I − T)ᵖ (I + (p + 2) T) v."""
+        for coefficient in (power + 2, *[-1] * power):
+            v = v + coefficient * contract(v, self.null_part)
+        return v
 
 
-class _Attempts(NamedTuple):
-    rounding: Rounding
-    made: Array
+class _Attempt(NamedTuple):
+    factor: Inexact[Array, "short short"]
+    index: Int[Array, ""]
+    """Of the shift that gave this factor if it is good, and otherwise of the next to try."""
+    good: Bool[Array, ""]
 
 
 def build_rounding(system: System) -> Rounding:
     """Factor the Gram matrix with the least shift that can be trusted."""
     tall = adjoint(system.A) if system.wide else system.A
     gram = tall.gram()
-    identity = Rounding.identity(system)
-    shifts = jnp.array(_SHIFTS, system.norm.dtype) * epsilon(gram.dtype) ** _SHIFT_POWER
+    unit = epsilon(gram.dtype) ** _SHIFT_POWER * system.norm**2
+    shifts = jnp.array(_SHIFTS, unit.dtype) * unit
 
-    def unbuilt(attempts: _Attempts) -> Array:
-        wanted = (attempts.rounding.shift < 0) & jnp.isfinite(system.norm) & (system.norm > 0)
-        return any_in_batch(wanted) & (attempts.made < len(_SHIFTS))
+    def with_diagonal(value: Scalar) -> Array:
+        return times(value, jnp.eye(len(gram), dtype=gram.dtype))
 
-    def attempt(attempts: _Attempts) -> _Attempts:
-        shift = shifts[attempts.made] * system.norm**2
-        shifted = gram + times(shift, jnp.eye(len(gram), dtype=gram.dtype))
+    def may_retry(last: _Attempt) -> Array:
+        return ~last.good & (last.index < len(_SHIFTS)) & jnp.isfinite(unit) & (unit > 0)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        # In a batch, an item that has its factor makes the same one again.
+        shifted = gram + with_diagonal(shifts.at[last.index].get(mode="clip"))
         factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
-        definite = jnp.isfinite(factor[-1, -1]) & (attempts.rounding.shift < 0)
+        trusted = (last.index > 0) | _has_full_rank(tall, system.norm, gram, factor)
+        good = last.good | (may_retry(last) & trusted & jnp.isfinite(factor[-1, -1]))
+        return _Attempt(factor, last.index + (~good).astype(jnp.int32), good)
 
-        def invert(old: Rounding) -> Rounding:
-            eye = jnp.eye(len(gram), dtype=gram.dtype)
-            new = Rounding(
-                lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True), shift
-            )
-            good = definite & ((shift > 0) | _has_full_rank(tall, system.norm, gram, new))
-            return Rounding(
-                jnp.where(good, new.inverse_factor, old.inverse_factor),
-                jnp.where(good, shift, old.shift),
-            )
-
-        rounding = lax.cond(any_in_batch(definite), invert, lambda old: old, attempts.rounding)
-        return _Attempts(rounding, attempts.made + 1)
-
-    return lax.while_loop(unbuilt, attempt, _Attempts(identity, jnp.zeros((), jnp.int32))).rounding
+    last = _Attempt(jnp.zeros_like(gram), jnp.zeros((), jnp.int32), jnp.array(False))
+    last = lax.while_loop(lambda last: any_in_batch(may_retry(last)), attempt, last)
+    identity = with_diagonal(jnp.ones_like(unit))
+    inverse = _forward_solve(jnp.where(last.good, last.factor, identity), identity)
+    shift = jnp.where(last.good, shifts.at[last.index].get(mode="clip"), -1)
+    null_part = lax.cond(
+        any_in_batch(shift > 0),
+        lambda: times(jnp.maximum(shift, 0), DenseMap(inverse.conj()).gram()),
+        lambda: jnp.zeros_like(inverse),
+    )
+    return Rounding(inverse, null_part, shift)
 
 
-def _has_full_rank(A: LinearMap, norm: Scalar, gram: Array, unshifted: Rounding) -> Array:
+def _forward_solve(factor: Array, columns: Array, *, adjoint: bool = False) -> Array:
+    return lax.linalg.triangular_solve(
+        factor, columns, left_side=True, lower=True, transpose_a=adjoint, conjugate_a=adjoint
+    )
+
+
+def _has_full_rank(A: LinearMap, norm: Scalar, gram: Array, factor: Array) -> Array:
     """Whether the smallest eigenvalue of the factored G belongs to A, and not to rounding.
 
     Cholesky can succeed on a singular G by luck. Its smallest eigenvector v is then a null vector
@@ -135,18 +152,17 @@ def _has_full_rank(A: LinearMap, norm: Scalar, gram: Array, unshifted: Rounding)
     because Cholesky's errors do not depend on their scale.
     """
     squares = jnp.diagonal(gram).real
+    lengths = jnp.sqrt(squares)
 
     def power_step(_: int, state: tuple[Block, Block]) -> tuple[Block, Block]:
-        image = entrywise(jnp.sqrt(squares), normalise(entrywise(jnp.sqrt(squares), state[0]))[0])
-        return unshifted._apply(image), image
+        image = entrywise(lengths, normalise(entrywise(lengths, state[0]))[0])
+        return _forward_solve(factor, _forward_solve(factor, image.T), adjoint=True).T, image
 
-    start = entrywise(lax.rsqrt(squares), probe(len(gram), gram.dtype))
+    start = entrywise(1 / lengths, probe(len(gram), gram.dtype))
     v, image = lax.fori_loop(0, _RANK_STEPS, power_step, (start, start))
     product = A.matvec(v)
     claimed, actual = inner(v, image)[0], inner(product, product)[0]
+    smallest = claimed / inner(entrywise(squares, v), v)[0]
     margin = _RANK_MARGIN * epsilon(gram.dtype)
     agrees = (claimed <= 2 * actual) & (actual <= 2 * claimed)
-    above_noise = claimed >= margin * inner(entrywise(squares, v), v)[0]
-    # ‖inverse factor‖_F is at least 1 / σ.
-    inverse_square = inner(unshifted.inverse_factor, unshifted.inverse_factor).sum()
-    return agrees & above_noise & (inverse_square * (margin * norm) ** 2 <= 1)
+    return agrees & (smallest >= margin) & (smallest * squares.min() >= (margin * norm) ** 2)

@@ -35,7 +35,7 @@ def _listed(value: Any) -> list[Any]:
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The inexact dtype that JAX promotes `dtypes` to, and float32 at the least."""
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*dtypes)
+        dtype = jnp.result_type(*map(jax.dtypes.canonicalize_dtype, dtypes))
     if dtype.itemsize < 4:
         return np.dtype(np.float32)
     return dtype if jnp.issubdtype(dtype, jnp.inexact) else np.dtype(f"float{8 * dtype.itemsize}")
