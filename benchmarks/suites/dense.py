@@ -24,10 +24,16 @@ _EPSILON = 0.001
 _BATCH_STEPS = 8
 
 
-def enter_direct(contest: Contest, *arrays: np.ndarray, wrap: Callable = lambda f: f) -> None:
+def enter_direct(
+    contest: Contest,
+    *arrays: np.ndarray,
+    wrap: Callable = lambda f: f,
+    roles: tuple[Role, ...] = ("peer", "side", "floor"),
+) -> None:
     """Enter JAX's direct solvers."""
     for name, (role, solver) in DIRECT.items():
-        contest.enter(name, role, compiled(wrap(solver), *arrays))
+        if role in roles:
+            contest.enter(name, role, compiled(wrap(solver), *arrays))
 
 
 def families(small: bool) -> Record:

@@ -1,5 +1,6 @@
 """The training step: `value_and_grad` in A and b, in float32."""
 
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,11 @@ import numpy as np
 from benchmarks import lineax_solvers
 from benchmarks.contest import Contest
 from benchmarks.problems import dense_system
-from benchmarks.references import dense_reference
+from benchmarks.references import Reference, dense_reference
 from benchmarks.results import Record
 from benchmarks.solvers import tajax_default, with_gradients
 from benchmarks.suites.dense import enter_direct
-from benchmarks.timing import compiled
+from benchmarks.timing import compiled, in_fresh_process
 
 CONDITION = 30
 
@@ -47,6 +48,18 @@ def workloads(small: bool) -> list[Workload]:
     ]
 
 
+def _with_more_threads(arrays: tuple[np.ndarray, ...], reference: Reference) -> list[Record]:
+    """The entries of lineax QR and bare Cholesky on a stack, with enough threads to finish.
+
+    Their gradients make several batched LAPACK calls at once. In jaxlib 0.10 each of those holds a
+    thread while it waits for others of the same pool, so on two threads they deadlock.
+    """
+    os.environ["PJRT_NPROC"] = str(max(os.cpu_count() or 0, 8))
+    contest = Contest("", reference)
+    enter_direct(contest, *arrays, wrap=with_gradients, roles=("side", "floor"))
+    return contest.row["entries"]
+
+
 def training(small: bool) -> Record:
     own, lsmr, rows = with_gradients(tajax_default), with_gradients(lineax_solvers.lsmr), []
     for workload in workloads(small):
@@ -54,7 +67,11 @@ def training(small: bool) -> Record:
         reference = dense_reference(A, b, workload.rank, cotangent)
         contest = Contest(f"gradient, {workload.title}", reference, **workload.target)
         contest.enter("tajax", "tajax", compiled(own, *arrays))
-        enter_direct(contest, *arrays, wrap=with_gradients)
+        if A.ndim == 2:
+            enter_direct(contest, *arrays, wrap=with_gradients)
+        else:
+            enter_direct(contest, *arrays, wrap=with_gradients, roles=("peer",))
+            contest.row["entries"] += in_fresh_process(_with_more_threads, arrays, reference)
         contest.enter_tuned("lineax LSMR", "peer", compiled(lsmr, *arrays), 1e-6)
         rows.append(contest.row)
     return {"rows": rows}
