@@ -107,7 +107,7 @@ class _Inverse(eqx.Module):
         if problem.x0 is not None:
             x0 = jnp.where(problem.is_damped, 0, problem.x0)
             with_slack = with_slack - resize(x0, with_slack.shape[1])
-        return self._completed(problem.b, x, with_slack)
+        return self._completed(problem.b, jnp.zeros_like(x), x, with_slack)
 
     def solve(self, f: _Sides) -> _Unknowns:
         """u with K u = f."""
@@ -116,7 +116,7 @@ class _Inverse(eqx.Module):
         target = entrywise(self.problem.root_weights, f.fit - A.matvec(nearest))
         offset = self._adjoint_pseudoinverse(self._if_wide_needs(f.optimal))
         step = self._pseudoinverse(resize(target, offset.shape[1]) - offset)
-        return self._completed(f.fit, step[:, :n] + nearest, step)
+        return self._completed(f.fit, f.optimal, step[:, :n] + nearest, step)
 
     def solve_adjoint(self, g: _Unknowns) -> _Sides:
         """The adjoint of `solve`, line by line from its end."""
@@ -135,11 +135,23 @@ class _Inverse(eqx.Module):
         fit = entrywise(self.problem.root_weights, target[:, :m])
         return _Sides(misfit + fit, optimal, self._if_tall_needs(x - A.rmatvec(fit)))
 
-    def _completed(self, fit: Block, x: Block, step: Block) -> _Unknowns:
-        misfit = fit - self.problem.hints.arranged.matvec(x)
+    def _completed(self, fit: Block, optimal: Block, x: Block, step: Block) -> _Unknowns:
+        """r and z, once x is known."""
+        problem, A = self.problem, self.problem.hints.arranged
+        misfit, wanted = fit - A.matvec(x), self._if_tall_needs(step)
         from_solve, from_residual = self._z_factors()
-        z = self._adjoint_pseudoinverse(self._if_tall_needs(step))[:, : fit.shape[1]]
-        z = entrywise(from_solve, z)
+        refines = problem.ridge is not None and not problem.wide
+        if problem.ridge is not None and refines:
+            # With few live rows r is as small as the ridge, and b − Ax has too few of its digits.
+            # A damped tall system needs no z, so its solve mends r by the second equation instead.
+            defect = (
+                optimal + times(problem.ridge, x) - A.rmatvec(entrywise(problem.weights, misfit))
+            )
+            wanted = jnp.where(problem.is_damped, defect, wanted)
+        z = entrywise(from_solve, self._adjoint_pseudoinverse(wanted)[:, : fit.shape[1]])
+        if refines:
+            mended = jnp.where(problem.is_damped, misfit + z, misfit)
+            return _Unknowns(mended, x, self._if_tall_needs(z))
         if from_residual is not None:
             z = z + entrywise(from_residual, misfit)
         return _Unknowns(self._if_wide_needs(misfit), x, z)
@@ -152,9 +164,8 @@ class _Inverse(eqx.Module):
         if problem.ridge is None or not problem.wide:
             return ratio(1, root_weights), None
         light = problem.is_damped & (root_weights * problem.hints.norm <= problem.damping)
-        return jnp.where(light, 0, ratio(1, root_weights)), jnp.where(
-            light, ratio(1, problem.ridge), 0
-        )
+        from_solve = jnp.where(light, 0, ratio(1, root_weights))
+        return from_solve, jnp.where(light, ratio(1, problem.ridge), 0)
 
     def _full_rank(self) -> Bool[Array, ""]:
         known = False if self.rounding is None else self.rounding.full_rank

@@ -100,10 +100,10 @@ class Problem(eqx.Module):
         """The plain system, with no derivative."""
         A, norm = row_scaled(self.hints.arranged, self.root_weights), self.hints.norm
         if self.ridge is None:
-            return System(A, norm, norm, self.wide)
+            return System(A, norm, norm, self.wide, self.A.shape)
         A = adjoint(Damped(adjoint(A), self.damping)) if self.wide else Damped(A, self.damping)
-        data_norm = jnp.maximum(norm, epsilon(norm.dtype) * self.damping)
-        return System(A, jnp.hypot(norm, self.damping), data_norm, self.wide)
+        data_norm = jnp.where(norm > 0, norm, epsilon(norm.dtype) * self.damping)
+        return System(A, jnp.hypot(norm, self.damping), data_norm, self.wide, self.A.shape)
 
     def judge(self, x: Block) -> tuple[stopping.Tests, Array]:
         """Which promises x keeps for the weighted system with the ridge's rows, and its status."""
@@ -126,7 +126,7 @@ class Problem(eqx.Module):
         )
         has_slack = system.A.shape[1] > n
         if has_slack:
-            system, columns = replace(system, unknowns=n), self._with_slack(system, columns)
+            columns = self._with_slack(system, columns)
         outcome, rounding = apply_pseudoinverse(plan, system, hints.rounding, columns, solves)
         answer = outcome._replace(x=outcome.x[:, :n])
         if has_slack:

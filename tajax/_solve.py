@@ -26,7 +26,10 @@ from tajax._scaling import Known, Units, scaled_problem
 from tajax._sharding import column_spec, guard_on_mesh, jit_on_auto_axes, spec_of
 from tajax._solution import Solution
 from tajax._status import NONFINITE, STALLED, Status, is_converged
-from tajax._vectors import Block, Scalars, entrywise, epsilon, inner, norm, safe_norm, times
+from tajax._vectors import Block, Scalars, entrywise, epsilon, inner, norm, probe, safe_norm, times
+
+# How far the terms of Ax may exceed one estimate of them by random signs.
+_TERMS_MARGIN = 8
 
 
 def solve(
@@ -206,7 +209,14 @@ def _residual_norm(problem: Problem, x: Block, residual: Block) -> Scalars:
     """‖√W r‖. Its derivative is along r, which at rounding level is noise, so there it is 0."""
     constant, x, fixed = lax.stop_gradient((problem, x, residual))
     value = safe_norm(entrywise(constant.root_weights, fixed))
-    size = norm(entrywise(constant.root_weights, constant.b)) + constant.hints.norm * norm(x)
+    # With columns of very different lengths, ‖A‖ ‖x‖ far exceeds the terms that Ax adds up.
+    # Random signs show their size.
+    signs = jnp.sign(probe(x.shape[1], value.dtype)[0])
+    terms = norm(
+        entrywise(constant.root_weights, constant.hints.arranged.matvec(entrywise(signs, x)))
+    )
+    size = jnp.minimum(constant.hints.norm * norm(x), _TERMS_MARGIN * terms)
+    size = size + norm(entrywise(constant.root_weights, constant.b))
     square = inner(entrywise(problem.weights, residual), residual)
     noise = (value <= CHECK * epsilon(x.dtype) * size) | (square == 0)
     return jnp.where(noise, value, jnp.sqrt(jnp.where(noise, 1, square)))

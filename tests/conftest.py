@@ -9,7 +9,7 @@ from hypothesis import settings
 
 # Nearly all of the suite's time is compilation, which these flags cut to a half or a quarter. Set
 # XLA_FLAGS yourself, even to nothing, to test the code that XLA generates by default.
-_QUICK_COMPILE = "--xla_backend_optimization_level=0"
+_QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)

@@ -135,16 +135,16 @@ def _trial(
     problem: Problem, radius: Scalar, x0: Block, old: _Search, settings: Settings
 ) -> _Search:
     """Solve at the present μ, and either finish or choose the next."""
-    multiplier, eps = old.multiplier, epsilon(radius.dtype)
+    multiplier = old.multiplier
     free, hints = multiplier == 0, problem.hints
     # Without a penalty the start chooses among the minimisers.
     damped = penalised(problem, multiplier).is_damped
     anchored = old.anchored & free
     start = jnp.where(anchored, x0, jnp.where(damped, old.x, 0))
     # atol may end an unbounded solve, but says nothing about a point on the boundary.
-    hints = hints._replace(
-        atol=jnp.where(free, hints.atol, 0), rtol=jnp.where(free, hints.rtol, hints.rtol / 4)
-    )
+    # A loose ‖x‖ would mislead the bracket, so rtol is squared.
+    rtol = jnp.where(free, hints.rtol, jnp.minimum(hints.rtol, 0.25) ** 2)
+    hints = hints._replace(atol=jnp.where(free, hints.atol, 0), rtol=rtol)
     idle = replace(problem, b=jnp.where(old.done, 0, problem.b), x0=None, hints=hints)
     idle = idle.starting_at(jnp.where(old.done, 0, start))
 
@@ -153,25 +153,18 @@ def _trial(
         return outcome.x, outcome
 
     x, derivative, outcome = jax.linearize(solution, multiplier, has_aux=True)
-    length = safe_norm(x)[0]
-    inside = length <= radius
+    inside = safe_norm(x)[0] <= radius
     unbound = free & inside
     # A minimiser near x0 may be too long where the shortest is not.
     retry = anchored & ~inside & ~damped
     slope = derivative(jnp.where(unbound | retry | old.done, 0, jnp.ones_like(multiplier)))
+    tangent = _along_tangent(x, slope, radius, ridge_of(problem) + multiplier)
+    newton, landed = multiplier + tangent.newton, multiplier + tangent.landing
 
-    # Newton's step on 1/‖x‖, and the step along the tangent that lands exactly on the boundary.
-    unit, tangent = times(ratio(1, length), x), times(ratio(1, length), slope)
-    rate, bend = inner(unit, tangent)[0], inner(tangent, tangent)[0]
-    newton = multiplier + ratio(1 - length / radius, rate)
-    excess = (1 - ratio(radius, length)) * (1 + ratio(radius, length))
-    discriminant = rate**2 - bend * excess
-    landing = ratio(excess, jnp.sqrt(jnp.maximum(discriminant, 0)) - rate)
-    # The tangent misses the path by landing² × (the second derivative), which is relative to x at
-    # most about (landing × the largest rate)², and every rate is below 1 / (λ + μ).
-    fastest = jnp.maximum(jnp.sqrt(bend), ratio(1, ridge_of(problem) + multiplier))
-    small = landing**2 * jnp.sqrt(bend) * fastest <= eps + hints.rtol[0] ** 2
-    lands = ~unbound & ~retry & (discriminant > 0) & small & (multiplier + landing >= 0)
+    # A solve that took no step has found nothing that rounding would let it improve.
+    close = tangent.is_exact | (outcome.steps[0] == 0) | (problem.hints.rtol[0] > 0)
+    holds, _ = penalised(problem, jnp.maximum(landed, 0)).judge(x + times(tangent.landing, slope))
+    lands = ~unbound & ~retry & tangent.reaches & (landed >= 0) & close & holds.stationary[0]
 
     lower = jnp.where(inside | retry, old.lower, multiplier)
     upper = jnp.where(inside, multiplier, old.upper)
@@ -180,13 +173,15 @@ def _trial(
     proposal = jnp.where((newton > jnp.maximum(lower, 0)) & (newton <= upper), newton, fallback)
     hopeless = (outcome.code[0] == NONFINITE) | ((outcome.code[0] == MAX_STEPS) & ~free)
     done = unbound | lands | hopeless
+    following = jnp.where(lands, landed, jnp.where(done | retry, multiplier, proposal))
+    # x follows the tangent over a short move. Otherwise the next solve might accept it as it is.
+    move = following - multiplier
+    move = jnp.where(jnp.abs(move) * tangent.fastest < 0.5, move, 0)
     return _Search(
-        multiplier=jnp.where(
-            lands, multiplier + landing, jnp.where(done | retry, multiplier, proposal)
-        ),
+        multiplier=following,
         lower=lower,
         upper=upper,
-        x=jnp.where(lands, x + times(landing, slope), x),
+        x=x + times(jnp.where(lands, tangent.landing, move), slope),
         nearest=jnp.where(retry, x, old.nearest),
         anchored=old.anchored & ~free,
         clipped=unbound & jnp.any(old.nearest != 0),
@@ -194,3 +189,31 @@ def _trial(
         steps=old.steps + outcome.steps,
         done=done,
     )
+
+
+class _Tangent(NamedTuple):
+    """What the tangent to the path x(μ) says about the next μ."""
+
+    newton: Scalar
+    """Newton's change of μ."""
+    landing: Scalar
+    """The change of μ at which the tangent itself meets the boundary."""
+    reaches: Bool[Array, ""]
+    """Whether it does."""
+    is_exact: Bool[Array, ""]
+    """Whether the tangent is still within rounding of the path there."""
+    fastest: Scalar
+    """A bound on the relative rate at which any part of x changes with μ."""
+
+
+def _along_tangent(x: Block, slope: Block, radius: Scalar, penalty: Scalar) -> _Tangent:
+    length = safe_norm(x)[0]
+    unit, tangent = times(ratio(1, length), x), times(ratio(1, length), slope)
+    rate, speed = inner(unit, tangent)[0], norm(tangent)[0]
+    excess = (1 - ratio(radius, length)) * (1 + ratio(radius, length))
+    discriminant = rate**2 - speed**2 * excess
+    landing = ratio(excess, jnp.sqrt(jnp.maximum(discriminant, 0)) - rate)
+    # The part of x along a singular value σ changes at the rate 1 / (σ² + λ + μ).
+    fastest = jnp.maximum(speed, ratio(1, penalty))
+    is_exact = landing**2 * speed * fastest <= epsilon(radius.dtype)
+    return _Tangent(ratio(1 - length / radius, rate), landing, discriminant > 0, is_exact, fastest)

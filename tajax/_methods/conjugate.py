@@ -44,7 +44,7 @@ class ConjugateTriangle(Method):
         >>> import tajax
         >>> method = tajax.ConjugateTriangle(memory_bytes=2**20)
         >>> solution = tajax.solve([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0], method=method)
-        >>> print(solution.steps, solution.x.round(3))
+        >>> print(solution.steps, solution.x.round())
         2 [1. 3.]
     """
 

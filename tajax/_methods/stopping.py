@@ -82,9 +82,8 @@ def promises(system: System, goal: Goal, norms: Norms) -> Tests:
 
 
 def converged_code(system: System, goal: Goal, norms: Norms) -> Int[Array, " k"]:
-    """The status of an x that keeps a promise. One that fits is stationary too: ‖c‖ ≤ ‖A‖‖r‖."""
-    rounding = rounding_level(system, goal, norms)
-    credible = jnp.minimum(rounding, _MOST_CALLED_SOLVED * goal.b_norm)
-    asked = goal.atol + goal.rtol * goal.b_norm
-    allowance = jnp.where((goal.b_norm > 0) & (asked == 0), credible, asked + rounding)
-    return jnp.where(norms.residual <= allowance, SOLVED, LEAST_SQUARES).astype(jnp.int32)
+    """The status of an x that keeps a promise."""
+    holds = promises(system, goal, norms)
+    credible = goal.atol + (goal.rtol + _MOST_CALLED_SOLVED) * goal.b_norm
+    far = (goal.b_norm > 0) & (norms.residual > credible) & holds.stationary
+    return jnp.where(holds.fits & ~far, SOLVED, LEAST_SQUARES).astype(jnp.int32)

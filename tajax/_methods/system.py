@@ -21,8 +21,13 @@ class System(eqx.Module):
     """The same without a ridge's block. Loops stop on this, or a large ridge would swamp x."""
     wide: bool = eqx.field(static=True)
     """Whether b is on the short side, which is where the rounding acts."""
-    unknowns: int | None = eqx.field(static=True, default=None)
-    """How many leading entries count toward ‖x‖, if the rest are slack."""
+    data_shape: tuple[int, int] = eqx.field(static=True)
+    """The shape without a ridge's block."""
+
+    @property
+    def unknowns(self) -> int:
+        """How many entries count toward ‖x‖. Slack can be vast, and would loosen every test."""
+        return self.data_shape[1]
 
     @property
     def short(self) -> int:
@@ -31,7 +36,8 @@ class System(eqx.Module):
 
     def adjoint(self) -> "System":
         """The system of Aᴴ, which shares this one's rounding."""
-        return replace(self, A=adjoint(self.A), wide=not self.wide, unknowns=None)
+        m, n = self.data_shape
+        return replace(self, A=adjoint(self.A), wide=not self.wide, data_shape=(n, m))
 
 
 class Columns(NamedTuple):

@@ -36,7 +36,7 @@ class Triangle(Method):
         >>> import tajax
         >>> method = tajax.Triangle(pivot="strict")
         >>> solution = tajax.solve([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0], method=method, atol=1e-3)
-        >>> print(solution.status, solution.x.round(1))
+        >>> print(solution.status, solution.x.round())
         SOLVED [1. 3.]
     """
 

@@ -23,6 +23,10 @@ def as_array(value: Any, name: str) -> Any:
         raise TypeError(f"{name} cannot be read as an array. {advice}") from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} is a {type(value).__name__} that holds no numbers. {advice}")
+    # Without 64-bit numbers, JAX would wrap a large integer around.
+    narrows = array.itemsize > jax.dtypes.canonicalize_dtype(int).itemsize
+    if narrows and array.dtype.kind in "iu":
+        return array.astype(np.float64)
     if array.dtype in (np.longdouble, np.clongdouble):
         return array.astype(complex if array.dtype.kind == "c" else float)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))

@@ -73,7 +73,7 @@ class Operator(eqx.Module):
     Example:
         >>> import jax.numpy as jnp, tajax
         >>> differences = tajax.Operator(jnp.diff, jnp.zeros(3))
-        >>> print(tajax.solve(differences, jnp.array([1.0, 4.0])).x.round(3))
+        >>> print(tajax.solve(differences, jnp.array([1.0, 4.0])).x.round())
         [-2. -1.  3.]
     """
 

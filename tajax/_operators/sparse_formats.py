@@ -15,7 +15,7 @@ from tajax._operators.arrays import as_array
 _LARGEST_SIZE = 2_000_000_000
 
 
-class Entries(NamedTuple):
+class Triplets(NamedTuple):
     """The stored entries in their stored order. Padding has the row m and the column n.
 
     The indices are NumPy arrays if they are known, and JAX arrays if they are traced.
@@ -26,17 +26,17 @@ class Entries(NamedTuple):
     columns: Any
 
 
-def read_entries(A: Any) -> Entries:
+def read_entries(A: Any) -> Triplets:
     """The entries of a 2-D sparse matrix. They share no memory that its owner could change."""
     values: np.ndarray | jax.Array
     if scipy.sparse.issparse(A):
         A = A.tocoo(copy=False)
-        values, rows, columns = _host_values(A.data), A.row, A.col
+        values, rows, columns = as_array(A.data, "A"), A.row, A.col
         xp: ModuleType = np
     elif isinstance(A, BCSR):
         xp = _module_for(A.indices, A.indptr)
         values, columns = A.data, xp.asarray(A.indices)
-        # Entries after the end of the last row come out in row m, as padding.
+        # Triplets after the end of the last row come out in row m, as padding.
         positions = xp.arange(len(columns), dtype=np.int32)
         rows = xp.searchsorted(xp.asarray(A.indptr).astype(np.int32), positions, side="right") - 1
     else:
@@ -50,19 +50,10 @@ def read_entries(A: Any) -> Entries:
         )
     m, n = A.shape
     if xp is np and _all_in_range(rows, m) and _all_in_range(columns, n):
-        return Entries(values, rows.astype(np.int32), columns.astype(np.int32))
+        return Triplets(values, rows.astype(np.int32), columns.astype(np.int32))
     rows, columns = _in_range(rows, m, xp), _in_range(columns, n, xp)
     padding = (rows == m) | (columns == n)
-    return Entries(values, xp.where(padding, m, rows), xp.where(padding, n, columns))
-
-
-def _host_values(values: np.ndarray) -> np.ndarray:
-    values = as_array(values, "A")
-    # Without 64-bit numbers, JAX would wrap a large integer around.
-    narrowed = (
-        values.dtype.kind in "iu" and jax.dtypes.canonicalize_dtype(values.dtype) != values.dtype
-    )
-    return values.astype(np.float32 if narrowed else values.dtype)
+    return Triplets(values, xp.where(padding, m, rows), xp.where(padding, n, columns))
 
 
 def _flattened(A: BCOO) -> BCOO:

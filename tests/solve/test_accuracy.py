@@ -9,7 +9,15 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import tajax
-from tests.systems import assert_accurate, double, eps, gaussian, relative_error, with_spectrum
+from tests.systems import (
+    assert_accurate,
+    double,
+    eps,
+    gaussian,
+    reference,
+    relative_error,
+    with_spectrum,
+)
 
 SPECTRA = {
     "geometric": lambda condition, rank: np.geomspace(1, 1 / condition, rank),
@@ -65,8 +73,9 @@ def read_system(data, name):
 def test_public_matrices_meet_the_accuracy_rule_sparse_and_dense(data, name):
     A, b = read_system(data, name)
     dense = A.toarray()
-    assert_accurate(tajax.solve(A, b), dense, b, RANKS[name])
-    assert_accurate(tajax.solve(dense, b), dense, b, RANKS[name])
+    expected, allowed = reference(dense, b, RANKS[name])
+    assert relative_error(tajax.solve(A, b).x, expected) < allowed
+    assert relative_error(tajax.solve(dense, b).x, expected) < allowed
 
 
 @pytest.mark.parametrize(("name", "condition"), [("lp_ken_11", 397), ("Franz6_id1959_aug", 1.03)])

@@ -34,6 +34,12 @@ def test_types_follow_jax_promotion_with_float32_at_the_least(A, b, dtype):
     np.testing.assert_allclose(x, X * complex(b[0]), rtol=20 * np.finfo(dtype).eps)
 
 
+def test_large_integers_do_not_wrap_around_without_x64():
+    with jax.enable_x64(False):
+        x = tajax.solve(A, 9 * 10**9 * B, method=tajax.ConjugateTriangle(0)).x
+    np.testing.assert_allclose(x, 9e9 * X, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -11,6 +11,9 @@ import tajax
 from tests.oracles import along, minimiser, pairing, random_like
 from tests.systems import gaussian, relative_error, system
 
+# The rule knows no method, and this one compiles fastest.
+PLAIN = tajax.ConjugateTriangle(memory_bytes=0)
+
 
 def loss_of(x, residual_norm, numpy):
     # A cube, because the norm itself has a kink where a ridge lifts it from 0.
@@ -109,17 +112,21 @@ def test_derivatives_in_ridge_and_weights_including_at_zero(m, n):
 
 def test_derivatives_on_the_boundary_inside_it_and_where_it_cuts_x0_short():
     for rank, radius in [(4, 0.3), (2, 0.3), (4, 100.0), (2, 100.0)]:
-        assert_derivatives(*point(7, 4, rank, radius=radius, ridge=0.3, weights=np.arange(1, 8)))
+        assert_derivatives(
+            *point(7, 4, rank, radius=radius, ridge=0.3, weights=np.arange(1, 8)), PLAIN
+        )
     arguments, direction = point(7, 4, 2, radius=1.0, ridge=0.0, weights=np.arange(1, 8))
     arguments["x0"], direction["ridge"] = 50 * arguments["x0"], np.array(0.0)
     shortest = minimiser(
         arguments["U"] @ arguments["V"], arguments["b"], weights=arguments["weights"]
     )
     for factor in (1.5, 0.5):
-        assert_derivatives(arguments | {"radius": factor * np.linalg.norm(shortest)}, direction)
+        assert_derivatives(
+            arguments | {"radius": factor * np.linalg.norm(shortest)}, direction, PLAIN
+        )
 
     arguments["radius"], direction["radius"] = np.array(0.0), np.array(0.2)
-    (_, gradient), (slope, _) = forward_over_reverse(arguments, direction, None)
+    (_, gradient), (slope, _) = forward_over_reverse(arguments, direction, PLAIN)
     A, b, weights = arguments["U"] @ arguments["V"], arguments["b"], arguments["weights"]
     # At radius 0, x leaves the origin along AᴴWb, and only the residual's norm feels that at once.
     length = np.linalg.norm(np.sqrt(weights) * b)
@@ -135,7 +142,7 @@ def test_reverse_over_reverse_is_right_inside_scan():
 
     def scanned(arguments):
         def body(b, _):
-            return 2 * b, loss(arguments | {"b": b})
+            return 2 * b, loss(arguments | {"b": b}, PLAIN)
 
         return jax.lax.scan(body, arguments["b"], length=2)[1].sum()
 
@@ -226,10 +233,14 @@ def test_a_one_by_one_system_is_a_division():
     np.testing.assert_allclose([value.item() for value in found], [2 / 4, -2 / 16, 1 / 4])
 
 
-def test_the_residual_norm_has_derivative_zero_on_a_solvable_system():
-    A, b = system(8, 5, solvable=True)
-    slope = jax.jvp(lambda b: tajax.solve(A, b).residual_norm, (b,), (np.ones(8),))[1]
-    assert slope == 0
+def test_the_residual_norm_has_derivative_zero_only_at_rounding_level():
+    t, noise = np.arange(500.0), 0.1 * gaussian(np.random.default_rng(0), 500)
+    A, b = np.c_[t, np.ones(500)], np.c_[100 + 0.01 * t, 100 + 0.01 * t + noise]
+    norms = lambda b: tajax.solve(np.float32(A), b, method=PLAIN).residual_norm  # noqa: E731
+    gradient = jax.jit(jax.grad(lambda b: norms(b).sum()))(np.float32(b))
+    residual = noise - A @ np.linalg.lstsq(A, noise)[0]
+    assert not np.any(gradient[:, 0])
+    assert relative_error(gradient[:, 1], residual / np.linalg.norm(residual)) < 1e-3
 
 
 def test_what_a_gradient_stores_does_not_grow_with_the_steps():
@@ -244,3 +255,24 @@ def test_what_a_gradient_stores_does_not_grow_with_the_steps():
         return sum(leaf.size for leaf in jax.tree.leaves(saved))
 
     assert 40 <= stored(10) == stored(10_000)
+
+
+def test_padding_costs_a_float32_gradient_no_digits_at_a_small_ridge():
+    rng = np.random.default_rng(0)
+    A, b, live = gaussian(rng, (40, 16), np.float32), gaussian(rng, 40, np.float32), 5
+
+    @jax.jit
+    def gradient(ridge):
+        weights = np.float32(np.arange(40) < live)
+        return jax.grad(lambda *s: tajax.solve(*s, weights=weights, ridge=ridge).x.sum(), (0, 1))(
+            A, b
+        )
+
+    rows, targets, g = A[:live].astype(float), b[:live].astype(float), np.ones(16)
+    for ridge in (1e-2, 1e-4, 1e-6):
+        inverse = np.linalg.inv(rows @ rows.T + ridge * np.eye(live))
+        y, t = inverse @ targets, inverse @ rows @ g
+        expected = np.outer(y, g - rows.T @ t) - np.outer(t, rows.T @ y), t
+        for found, truth in zip(gradient(ridge), expected, strict=True):
+            assert relative_error(found[:live], truth) < 1e-4
+            assert not np.any(found[live:])

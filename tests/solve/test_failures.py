@@ -78,8 +78,8 @@ def test_a_spectrum_through_the_cutoff_ends_with_a_true_status_and_no_blow_up(me
     for smallest in (1e-7, 1e-9, 1e-14):
         A = with_spectrum(rng, 60, 20, np.geomspace(1, smallest, 20), np.float32)
         b = gaussian(rng, 60, np.float32)
-        solution = tajax.solve(A, b, method=method, rtol=0, on_failure="ignore")
-        assert_status_is_true(solution, A, b)
+        solution = tajax.solve(A, b, method=method, rtol=0, atol=1e-12, on_failure="ignore")
+        assert_status_is_true(solution, A, b, atol=1e-12)
         assert solution.status != Status.SOLVED
         assert np.linalg.norm(b - double(A) @ double(solution.x)) < np.linalg.norm(b)
         assert np.linalg.norm(solution.x) < np.linalg.norm(b) / np.finfo(np.float32).eps

@@ -1,6 +1,7 @@
 """Ridge, weights, radius and x0: values."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ SHAPES = [(12, 7), (7, 12)]
 @pytest.mark.parametrize(("m", "n"), SHAPES)
 def test_a_weighted_ridge_path_matches_scikit_learn_and_ends_at_the_minimum_norm_answer(m, n):
     A, b = system(m, n, rank=5)
-    weights, ridges = np.linspace(0, 3, m), np.array([0, 1e-4, 0.1, 10, 1e12])
+    weights, ridges = np.linspace(0, 3, m), np.array([0, 1e-4, 0.1, 10, 1e12, 1e80])
     A_with_nan, b_with_nan = A.copy(), b.copy()
     A_with_nan[0], b_with_nan[0] = np.nan, np.inf
     path = jax.vmap(
@@ -68,6 +69,26 @@ def test_the_answer_in_a_ball_is_the_true_minimiser(m, n, dtype, kind):
     options["radius"], options["x0"] = 0.5 * free, np.zeros(n, dtype)
     cold = tajax.solve(operator, b, **options)
     assert 2 * tajax.solve(operator, b, **(options | {"x0": cold.x})).steps < cold.steps
+
+
+def test_the_search_for_the_multiplier_ends_on_offset_features_and_at_loose_tolerances():
+    rng, weights, x0 = np.random.default_rng(0), np.ones(12), np.zeros(7, np.float32)
+    for offset, rtol in itertools.product((0, 5, 60), (0, 1e-5, 1e-3, 1e-2)):
+        for part in (0.01, 0.1, 0.5, 0.9, 0.99) * 3:
+            A, b = gaussian(rng, (12, 7), np.float32) + offset, gaussian(rng, 12, np.float32)
+            radius = part * np.linalg.norm(minimiser(A, b))
+            solution = tajax.solve(A, b, ridge=0, weights=weights, radius=radius, x0=x0, rtol=rtol)
+            A, x = double(A), double(solution.x)
+            residual, size = b - A @ x, np.linalg.norm(A, 2)
+            pull, length = A.T @ residual, np.linalg.norm(x)
+            multiplier = (
+                max(0, pull @ x / length**2) if solution.status == Status.ON_BOUNDARY else 0
+            )
+            augmented = np.hypot(np.linalg.norm(residual), multiplier**0.5 * length)
+            size = np.hypot(size, multiplier**0.5)
+            rounding = C * eps(np.float32) * (np.linalg.norm(b) + size * length)
+            assert np.linalg.norm(pull - multiplier * x) <= size * (rtol * augmented + rounding)
+            assert length <= radius * (1 + C * eps(np.float32))
 
 
 def test_each_right_hand_side_has_its_own_multiplier():
