@@ -3,6 +3,7 @@
 from typing import Literal, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
@@ -35,9 +36,24 @@ def guard(
         worst = max_in_batch(code)
         messages = [f"{subject} {reason} {_ALTERNATIVES}" for reason in _REASONS]
         index = jnp.maximum(worst - MAX_STEPS, 0)
+        if jax.config.values["jax_check_tracer_leaks"]:
+            return _plain_error_if((one, riders), ~is_converged(worst), index, messages)
         return eqx.branched_error_if((one, riders), ~is_converged(worst), index, messages)
     failed = ~is_converged(code) if on_failure == "nan" else code == NONFINITE
     return jnp.where(failed, jnp.nan, one), riders
+
+
+def _plain_error_if(values: PyTree, failed: Array, index: Array, messages: list[str]) -> PyTree:
+    """Equinox's check without its traceback.
+
+    To write that, Equinox reads the locals of every frame. Before Python 3.13 this keeps their
+    tracers alive, and `jax.checking_leaks` reports them.
+    """
+
+    def fail(index: Array) -> None:
+        raise RuntimeError(messages[int(index)])
+
+    return jax.lax.cond(failed, lambda: jax.pure_callback(fail, values, index), lambda: values)
 
 
 def check_on_failure(on_failure: str) -> None:

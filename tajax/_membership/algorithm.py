@@ -151,7 +151,9 @@ def _descend(
         taken = walk.running & has_pivot & moves
         steps = walk.steps + taken.astype(jnp.int32)
         left = safe_norm(moved.residual)
-        near = (left + slack / 2 <= atol) | (left <= noise)
+        # At rounding level the steps can also go round in a circle.
+        stuck = (left >= distance) & (left <= rounding * safe_norm(p))
+        near = (left + slack / 2 <= atol) | (left <= noise) | stuck
         return _Walk(_where(taken, moved, walk.iterate), steps, taken & ~near & (steps < max_steps))
 
     return lax.while_loop(lambda walk: walk.running.any(), step, walk)

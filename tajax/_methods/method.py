@@ -30,7 +30,7 @@ class Method(eqx.Module):
     def run(
         self, task: Task, progress: Progress, rounding: Rounding | None, occasion: Occasion
     ) -> tuple[Progress, Rounding | None]:
-        """Drive `progress` to its end. Return a rounding only if this call made it."""
+        """Drive `progress` to its end. Return a rounding only if it was made for later solves."""
 
     def default_max_steps(self, short: int) -> int:
         """The step limit for a matrix whose shorter side is `short`."""

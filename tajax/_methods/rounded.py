@@ -11,7 +11,7 @@ from tajax._batch import any_in_batch
 from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.driver import Progress, Stage, Task, drive, pending
 from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_memory_bytes
-from tajax._methods.rounding import ARRAYS_TO_BUILD, Rounding, build_rounding
+from tajax._methods.rounding import ARRAYS_TO_BUILD, Rounding, build_rounding, no_rounding
 from tajax._methods.system import System
 from tajax._operators.base import LinearMap
 from tajax._vectors import Block, Scalars, inner, norm, ratio, times
@@ -25,6 +25,10 @@ _FACTOR_COST = 0.4
 # finish a solve, the factor comes first.
 _PATIENCE = 0.25
 _FEWEST_PLAIN_STEPS = 8
+
+# For one solve on so few columns, and a factor so large, triangular solves beat an inverse.
+_FEW_COLUMNS = 4
+_DEAR_INVERSE = 256
 
 # Rounded steps finish in this many, unless the spectrum reaches below the shift.
 _USUAL_STEPS = 10
@@ -82,9 +86,12 @@ class RoundedTriangle(Method):
             fallback = ConjugateTriangle(spare, lazy=lazy).stages(task, occasion.copies)
             return drive([rounded, *fallback], task, progress)
 
-        def build_and_finish(progress: Progress) -> tuple[Progress, Rounding]:
-            rounding = build_rounding(system)
-            return finish(progress, rounding), rounding
+        keeps, columns = occasion.solves > 1, len(task.columns.b)
+
+        def build_and_finish(progress: Progress) -> tuple[Progress, Rounding | None]:
+            few = columns <= _FEW_COLUMNS and occasion.copies == 1 and system.short >= _DEAR_INVERSE
+            rounding = build_rounding(system, invert=keeps or not few)
+            return finish(progress, rounding), rounding if keeps else None
 
         if rounding is not None:
             return finish(progress, rounding), None
@@ -92,7 +99,7 @@ class RoundedTriangle(Method):
             unrounded = ConjugateTriangle(self.memory_bytes, lazy=True)
             return unrounded.run(task, progress, None, occasion)
 
-        patience = _patience(system.A, len(task.columns.b)) // occasion.solves
+        patience = _patience(system.A, columns) // occasion.solves
         patience = min(patience, task.max_steps - _USUAL_STEPS)
         if patience < _FEWEST_PLAIN_STEPS:
             return build_and_finish(progress)
@@ -100,7 +107,7 @@ class RoundedTriangle(Method):
         return lax.cond(
             any_in_batch(pending(task, progress)),
             build_and_finish,
-            lambda progress: (progress, Rounding.identity(system)),
+            lambda progress: (progress, no_rounding(system) if keeps else None),
             progress,
         )
 

@@ -12,6 +12,7 @@ last product with Aᴴ takes back eps, and each factor I − T takes back eps^0.
 a wide A, where whatever is left ends up in x.
 """
 
+import abc
 from typing import NamedTuple
 
 import equinox as eqx
@@ -45,20 +46,10 @@ ARRAYS_TO_BUILD = 4
 
 
 class Rounding(eqx.Module):
-    """The factor of one matrix, in the forms that its steps apply."""
+    """The factor of one matrix, in a form that its steps can apply."""
 
-    inverse_factor: Inexact[Array, "short short"]
-    """M, with S = MᴴM. Two products with it are faster than two triangular solves."""
-    null_part: Inexact[Array, "short short"]
-    """Tᵀ. Its norm is at most 1, so unlike S it can be multiplied out with no loss."""
     shift: Scalar
     """Negative where no factor was built, and S is the identity."""
-
-    @classmethod
-    def identity(cls, system: System) -> "Rounding":
-        """The rounding that changes nothing."""
-        identity = jnp.eye(system.short, dtype=system.A.dtype)
-        return cls(identity, jnp.zeros_like(identity), jnp.full_like(system.norm, -1))
 
     @property
     def full_rank(self) -> Bool[Array, ""]:
@@ -85,16 +76,50 @@ class Rounding(eqx.Module):
         result = lax.cond(any_in_batch(shifted), filtered, lambda: self._inverse(given))
         return A.rmatvec(result) if wide else result
 
-    def _inverse(self, v: Block) -> Block:
-        """S v."""
-        factor = DenseMap(self.inverse_factor)
-        return factor.rmatvec(factor.matvec(v))
-
     def _polynomial(self, v: Block, power: int) -> Block:
         """(I − T)ᵖ (I + (p + 2) T) v."""
         for coefficient in (power + 2, *[-1] * power):
-            v = v + coefficient * contract(v, self.null_part)
+            v = v + coefficient * self._null_part_of(v)
         return v
+
+    @abc.abstractmethod
+    def _inverse(self, v: Block) -> Block:
+        """S v."""
+
+    def _null_part_of(self, v: Block) -> Block:
+        """T v."""
+        return times(self.shift, self._inverse(v))
+
+
+class _Triangular(Rounding):
+    """The Cholesky factor itself: the cheaper form to build, and the dearer to apply."""
+
+    factor: Inexact[Array, "short short"]
+
+    def _inverse(self, v: Block) -> Block:
+        return _cholesky_solve(self.factor, v)
+
+
+class _Inverted(Rounding):
+    """The form for many columns or solves, which applies by products alone."""
+
+    inverse_factor: Inexact[Array, "short short"]
+    """M, with S = MᴴM."""
+    null_part: Inexact[Array, "short short"]
+    """Tᵀ. Its norm is at most 1, so unlike S it can be multiplied out with no loss."""
+
+    def _inverse(self, v: Block) -> Block:
+        factor = DenseMap(self.inverse_factor)
+        return factor.rmatvec(factor.matvec(v))
+
+    def _null_part_of(self, v: Block) -> Block:
+        return contract(v, self.null_part)
+
+
+def no_rounding(system: System) -> Rounding:
+    """The rounding that changes nothing."""
+    identity = jnp.eye(system.short, dtype=system.A.dtype)
+    return _Inverted(jnp.full_like(system.norm, -1), identity, jnp.zeros_like(identity))
 
 
 class _Attempt(NamedTuple):
@@ -104,7 +129,7 @@ class _Attempt(NamedTuple):
     good: Bool[Array, ""]
 
 
-def build_rounding(system: System) -> Rounding:
+def build_rounding(system: System, *, invert: bool = True) -> Rounding:
     """Factor the Gram matrix with the least shift that can be trusted."""
     tall = adjoint(system.A) if system.wide else system.A
     gram = tall.gram()
@@ -128,20 +153,27 @@ def build_rounding(system: System) -> Rounding:
     last = _Attempt(jnp.zeros_like(gram), jnp.zeros((), jnp.int32), jnp.array(False))
     last = lax.while_loop(lambda last: any_in_batch(may_retry(last)), attempt, last)
     identity = with_diagonal(jnp.ones_like(unit))
-    inverse = _forward_solve(jnp.where(last.good, last.factor, identity), identity)
+    factor = jnp.where(last.good, last.factor, identity)
     shift = jnp.where(last.good, shifts.at[last.index].get(mode="clip"), -1)
+    if not invert:
+        return _Triangular(shift, factor)
+    inverse = _forward_solve(factor, identity)
     null_part = lax.cond(
         any_in_batch(shift > 0),
         lambda: times(jnp.maximum(shift, 0), DenseMap(inverse.conj()).gram()),
         lambda: jnp.zeros_like(inverse),
     )
-    return Rounding(inverse, null_part, shift)
+    return _Inverted(shift, inverse, null_part)
 
 
 def _forward_solve(factor: Array, columns: Array, *, adjoint: bool = False) -> Array:
     return lax.linalg.triangular_solve(
         factor, columns, left_side=True, lower=True, transpose_a=adjoint, conjugate_a=adjoint
     )
+
+
+def _cholesky_solve(factor: Array, v: Block) -> Block:
+    return _forward_solve(factor, _forward_solve(factor, v.T), adjoint=True).T
 
 
 def _has_full_rank(A: LinearMap, norm: Scalar, gram: Array, factor: Array) -> Array:
@@ -156,7 +188,7 @@ def _has_full_rank(A: LinearMap, norm: Scalar, gram: Array, factor: Array) -> Ar
 
     def power_step(_: int, state: tuple[Block, Block]) -> tuple[Block, Block]:
         image = entrywise(lengths, normalise(entrywise(lengths, state[0]))[0])
-        return _forward_solve(factor, _forward_solve(factor, image.T), adjoint=True).T, image
+        return _cholesky_solve(factor, image), image
 
     start = entrywise(1 / lengths, probe(len(gram), gram.dtype))
     v, image = lax.fori_loop(0, _RANK_STEPS, power_step, (start, start))

@@ -31,7 +31,7 @@ def read_entries(A: Any) -> Triplets:
     values: np.ndarray | jax.Array
     if scipy.sparse.issparse(A):
         A = A.tocoo(copy=False)
-        values, rows, columns = as_array(A.data, "A"), A.row, A.col
+        values, rows, columns = as_array(A.data, "A").copy(), A.row, A.col
         xp: ModuleType = np
     elif isinstance(A, BCSR):
         xp = _module_for(A.indices, A.indptr)

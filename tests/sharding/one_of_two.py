@@ -37,7 +37,7 @@ def check_a_gradient_with_weights_a_ridge_and_a_start():
     gradients, x = compiled(*sharded, ridge)
     jax.tree.map(assert_close, (x, *gradients), exact_with_ridge(A, b, weights, ridge))
     jax.tree.map(assert_sharded_alike, list(gradients[:3]), sharded)
-    assert largest(collectives(compiled)) == k * n
+    assert largest(collectives(compiled)) == 2 * k * n  # the derivative joins two products
 
     b[-1] = np.nan  # in the second process's rows, and the first must raise as well
     with pytest.raises(Exception, match="NONFINITE"):

@@ -35,6 +35,11 @@ def test_raise_survives_jit_whichever_field_is_used(field):
     assert "callback" in program
 
 
+def test_a_failure_raises_under_the_leak_checker_too():
+    with jax.checking_leaks(), pytest.raises(Exception, match=r"tajax\.solve ran out of steps"):
+        cut_short(*system(6, 5))
+
+
 def test_a_failure_raises_even_if_only_the_gradient_is_used():
     A, b = system(12, 7)
     easy = np.linalg.svd(A).Vh[0]  # this gradient's own solves take one step
