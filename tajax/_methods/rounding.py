@@ -124,8 +124,8 @@ def no_rounding(system: System) -> Rounding:
 
 class _Attempt(NamedTuple):
     factor: Inexact[Array, "short short"]
-    index: Int[Array, ""]
-    """Of the shift that gave this factor if it is good, and otherwise of the next to try."""
+    choice: Int[Array, ""]
+    """Which shift gave this factor if it is good, and otherwise which to try next."""
     good: Bool[Array, ""]
 
 
@@ -140,21 +140,21 @@ def build_rounding(system: System, *, invert: bool = True) -> Rounding:
         return times(value, jnp.eye(len(gram), dtype=gram.dtype))
 
     def may_retry(last: _Attempt) -> Array:
-        return ~last.good & (last.index < len(_SHIFTS)) & jnp.isfinite(unit) & (unit > 0)
+        return ~last.good & (last.choice < len(_SHIFTS)) & jnp.isfinite(unit) & (unit > 0)
 
     def attempt(last: _Attempt) -> _Attempt:
         # In a batch, an item that has its factor makes the same one again.
-        shifted = gram + with_diagonal(shifts.at[last.index].get(mode="clip"))
+        shifted = gram + with_diagonal(shifts.at[last.choice].get(mode="clip"))
         factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
-        trusted = (last.index > 0) | _has_full_rank(tall, system.norm, gram, factor)
+        trusted = (last.choice > 0) | _has_full_rank(tall, system.norm, gram, factor)
         good = last.good | (may_retry(last) & trusted & jnp.isfinite(factor[-1, -1]))
-        return _Attempt(factor, last.index + (~good).astype(jnp.int32), good)
+        return _Attempt(factor, last.choice + (~good).astype(jnp.int32), good)
 
     last = _Attempt(jnp.zeros_like(gram), jnp.zeros((), jnp.int32), jnp.array(False))
     last = lax.while_loop(lambda last: any_in_batch(may_retry(last)), attempt, last)
     identity = with_diagonal(jnp.ones_like(unit))
     factor = jnp.where(last.good, last.factor, identity)
-    shift = jnp.where(last.good, shifts.at[last.index].get(mode="clip"), -1)
+    shift = jnp.where(last.good, shifts.at[last.choice].get(mode="clip"), -1)
     if not invert:
         return _Triangular(shift, factor)
     inverse = _forward_solve(factor, identity)
