@@ -62,11 +62,11 @@ RANKS = {
 
 
 def read_system(data, name):
-    A = scipy.sparse.csr_array(scipy.io.mmread(data / "matrices" / f"{name}.mtx.gz")) * 1.0
+    A = 1.0 * scipy.io.mmread(data / "matrices" / f"{name}.mtx.gz", spmatrix=False).tocsr()
     path = data / "matrices" / f"{name}_b.mtx.gz"
     if not path.exists():
         return A, gaussian(np.random.default_rng(0), A.shape[0], A.dtype)
-    return A, 1.0 * scipy.sparse.coo_array(scipy.io.mmread(path)).toarray().ravel()
+    return A, 1.0 * scipy.sparse.coo_array(scipy.io.mmread(path, spmatrix=False)).toarray().ravel()
 
 
 @pytest.mark.parametrize("name", RANKS)
