@@ -53,3 +53,9 @@ def read_steps(steps: Any, name: str) -> int:
             f"{name} is {steps!r}. Pass a Python integer, 0 or more; under jit it must be static."
         )
     return min(int(steps), MOST_STEPS)
+
+
+def read_step_limit(max_steps: Any, default: int) -> Any:
+    """The user's `max_steps` or the default, as an array, so that a new one compiles nothing."""
+    steps = default if max_steps is None else read_steps(max_steps, "max_steps")
+    return np.asarray(steps, np.int32)

@@ -37,6 +37,14 @@ def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     return _max(flags)
 
 
+def each_row(function: Callable[..., T], *blocks: PyTree) -> T:
+    """`jax.vmap(function)(*blocks)`, but a single row gets the plain, cheaper program."""
+    if len(jax.tree.leaves(blocks)[0]) != 1:
+        return jax.vmap(function)(*blocks)
+    only = function(*jax.tree.map(lambda part: part[0], blocks))
+    return jax.tree.map(lambda part: part[None], only)
+
+
 def in_groups(function: Callable[..., PyTree], most: int | None, *blocks: PyTree) -> PyTree:
     """Apply `function` to at most `most` rows of every array at a time.
 

@@ -15,15 +15,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from tajax._arguments import is_valid, read_number, read_steps
-from tajax._batch import any_in_batch
+from tajax._arguments import is_valid, read_number, read_step_limit
+from tajax._batch import any_in_batch, each_row
 from tajax._membership.ellipsoid import adjoint_length, is_usable
-from tajax._membership.rounding import checked_product, sum_error, unit_rows
+from tajax._membership.rounding import checked_product, sum_error
 from tajax._methods.pseudoinverse import Plan, apply_pseudoinverse, choose_method
 from tajax._methods.stopping import CUTOFF
 from tajax._methods.system import Columns
@@ -31,7 +30,7 @@ from tajax._operators.base import UserMap
 from tajax._operators.convert import align, read_map, read_vector
 from tajax._problem import Problem
 from tajax._scaling import Units, scaled_problem
-from tajax._vectors import Block, Scalar, epsilon, inner, ratio, safe_norm, times
+from tajax._vectors import Block, Scalar, epsilon, inner, ratio, safe_norm, times, unit_rows
 
 # Enough to cross float64's range of ridges, and then to halve the interval down to rounding.
 _DEFAULT_MAX_STEPS = 100
@@ -94,8 +93,7 @@ def smallest_radius(
     """
     A = read_map(A)
     atol, gap = read_number(atol, "atol"), read_number(gap, "gap")
-    steps = _DEFAULT_MAX_STEPS if max_steps is None else read_steps(max_steps, "max_steps")
-    limit: Any = np.asarray(steps, np.int32)  # an array, so that a new one compiles nothing
+    limit = read_step_limit(max_steps, _DEFAULT_MAX_STEPS)
     return _smallest_radius(A, read_vector(A, b, "b"), atol, gap, limit)
 
 
@@ -140,10 +138,7 @@ def _smallest_radius(
         return _Bounds(lower, upper, x[0], direction[0]), search.steps
 
     # Each column has its own ridge, and so its own system.
-    if len(b) == 1:
-        bounds, steps = jax.tree.map(lambda part: part[None], one_column(b[0]))
-    else:
-        bounds, steps = jax.vmap(one_column)(b)
+    bounds, steps = each_row(one_column, b)
     return RadiusBracket(
         lower=b_frame.per_column(bounds.lower),
         upper=b_frame.per_column(bounds.upper),

@@ -13,7 +13,14 @@ from tajax._operators.convert import align, read_map, read_vector
 from tajax._operators.frames import Frame
 from tajax._operators.products import LONGEST_RUN
 from tajax._sharding import column_spec, on_auto_axes
-from tajax._vectors import Block, Scalars, epsilon, inner, normalise, safe_norm, times, unit_of
+from tajax._vectors import (
+    Block,
+    Scalars,
+    epsilon,
+    inner,
+    safe_norm,
+    unit_rows,
+)
 
 
 class Certificate(eqx.Module):
@@ -93,7 +100,7 @@ def _products(A: UserMap, b: Block, y: Block) -> _Products:
 def certify(A: UserMap, b: Block, residual: Block) -> tuple[Block, Scalars]:
     """The direction and the radius of the certificate along `residual`."""
     A, b, residual = lax.stop_gradient((A, b, residual))
-    y = normalise(times(1 / unit_of(residual), residual))[0]
+    y = unit_rows(residual)[0]
     products = _products(A, b, y)
     along = jnp.maximum(products.along - products.along_error, 0)
     radius = along / (products.across + products.across_error)

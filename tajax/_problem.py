@@ -82,6 +82,11 @@ class Problem(eqx.Module):
         return None if self.weights is None else jnp.sqrt(lax.stop_gradient(self.weights))
 
     @property
+    def weighted_b(self) -> Block:
+        """D b."""
+        return entrywise(self.root_weights, self.b)
+
+    @property
     def damping(self) -> Scalar:
         """√λ, which has no derivative at 0 either."""
         ridge = jnp.zeros_like(self.hints.norm) if self.ridge is None else self.ridge
@@ -107,7 +112,7 @@ class Problem(eqx.Module):
 
     def judge(self, x: Block) -> tuple[stopping.Tests, Array]:
         """Which promises x keeps for the weighted system with the ridge's rows, and its status."""
-        A, b = row_scaled(self.hints.arranged, self.root_weights), self._weighted_b()
+        A, b = row_scaled(self.hints.arranged, self.root_weights), self.weighted_b
         residual, x_norm = b - A.matvec(x), safe_norm(x)
         direction = A.rmatvec(residual) - times(self.damping, times(self.damping, x))
         residual_norm = jnp.hypot(safe_norm(residual), self.damping * x_norm)
@@ -120,7 +125,7 @@ class Problem(eqx.Module):
         """The answer, the same with its slack, and the rounding. None has a derivative."""
         self = lax.stop_gradient(self)
         hints, system, n = self.hints, self.system(), self.A.shape[1]
-        b = resize(self._weighted_b(), system.A.shape[0])
+        b = resize(self.weighted_b, system.A.shape[0])
         columns = Columns(
             b, hints.rtol, hints.atol, hints.start, hints.x_unit, hints.b_unit, hints.log
         )
@@ -134,9 +139,6 @@ class Problem(eqx.Module):
             code = jnp.where(holds.either, code, STALLED)
             answer = answer._replace(code=jnp.where(is_converged(answer.code), code, answer.code))
         return answer, outcome.x, rounding
-
-    def _weighted_b(self) -> Block:
-        return entrywise(self.root_weights, self.b)
 
     def _with_slack(self, system: System, columns: Columns) -> Columns:
         """Restate the tolerances and the start for a system that the slack makes solvable."""

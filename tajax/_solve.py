@@ -153,7 +153,7 @@ def _solve(
 ) -> Solution:
     A, b, x_frame, b_frame = align(given, b)
     numbers = jax.tree.map(lambda number: number.astype(b.real.dtype), numbers)
-    valid = numbers.are_valid() & getattr(A, "linear", True)
+    valid = numbers.are_valid() & A.is_linear()
     if weights is not None:
         weights = b_frame.spread(weights)
         valid &= is_valid(weights)
@@ -216,7 +216,7 @@ def _residual_norm(problem: Problem, x: Block, residual: Block) -> Scalars:
         entrywise(constant.root_weights, constant.hints.arranged.matvec(entrywise(signs, x)))
     )
     size = jnp.minimum(constant.hints.norm * norm(x), _TERMS_MARGIN * terms)
-    size = size + norm(entrywise(constant.root_weights, constant.b))
+    size = size + norm(constant.weighted_b)
     square = inner(entrywise(problem.weights, residual), residual)
     noise = (value <= CHECK * epsilon(x.dtype) * size) | (square == 0)
     return jnp.where(noise, value, jnp.sqrt(jnp.where(noise, 1, square)))

@@ -75,6 +75,13 @@ def normalise(v: Block) -> tuple[Block, Scalars]:
     return times(ratio(1, length), v), length
 
 
+def unit_rows(v: Block) -> tuple[Block, Scalars]:
+    """Unit rows and their former lengths, at any scale. A zero row stays zero."""
+    unit = unit_of(v)
+    rows, length = normalise(times(1 / unit, v))
+    return rows, unit * length
+
+
 def power_of_two(value: Array) -> Array:
     """The greatest power of two at or below `value`, and 1 for 0, NaN and inf.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from tajax._ball.search import Found, clip, downhill, find_multiplier, penalised
+from tajax._batch import each_row
 from tajax._derivative import least_squares, only_by_rule
 from tajax._methods.pseudoinverse import Outcome
 from tajax._problem import Problem, Settings
@@ -39,10 +40,7 @@ def least_squares_in_ball(problem: Problem, radius: Scalars, settings: Settings)
         return jax.tree.map(lambda part: part[0], _in_any_ball(column, radius, settings))
 
     own = (problem.b, problem.x0, hints.rtol, hints.atol, hints.x_unit, hints.b_unit)
-    if len(radius) != 1:
-        return jax.vmap(one_column)(own, radius)
-    only = one_column(*jax.tree.map(lambda part: part[0], (own, radius)))
-    return jax.tree.map(lambda part: part[None], only)
+    return each_row(one_column, own, radius)
 
 
 def _in_any_ball(problem: Problem, radius: Scalar, settings: Settings) -> Outcome:

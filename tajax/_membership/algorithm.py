@@ -14,16 +14,26 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from tajax._arguments import is_valid, read_steps
+from tajax._arguments import is_valid, read_step_limit
 from tajax._geometry import PivotRule, nearest_on_segment, passes_pivot_test
 from tajax._membership.result import DistanceBounds, Hyperplane, Membership
-from tajax._membership.rounding import sum_error, unit_rows
+from tajax._membership.rounding import sum_error
 from tajax._operators.frames import Frame
-from tajax._vectors import Block, Flags, Scalar, Scalars, choose, inner, safe_norm, times, unit_of
+from tajax._vectors import (
+    Block,
+    Flags,
+    Scalar,
+    Scalars,
+    choose,
+    inner,
+    safe_norm,
+    times,
+    unit_of,
+    unit_rows,
+)
 
 Rows = TypeVar("Rows")
 
@@ -73,9 +83,8 @@ class _Verdict(NamedTuple):
 
 
 def read_max_steps(max_steps: int | None) -> Any:
-    """The user's step limit or the default, as an array, so that a new one compiles nothing."""
-    steps = _DEFAULT_MAX_STEPS if max_steps is None else read_steps(max_steps, "max_steps")
-    return np.asarray(steps, np.int32)
+    """The step limit of a membership test."""
+    return read_step_limit(max_steps, _DEFAULT_MAX_STEPS)
 
 
 def decide(

@@ -12,11 +12,10 @@ from tajax._arguments import is_valid, read_number
 from tajax._geometry import PivotRule, check_pivot_rule
 from tajax._membership.algorithm import ConvexSet, Iterate, decide, read_max_steps
 from tajax._membership.result import Membership
-from tajax._membership.rounding import checked_product, sum_error, unit_rows
+from tajax._membership.rounding import checked_product, sum_error
 from tajax._operators.base import LinearMap, UserMap
 from tajax._operators.convert import align, read_map, read_vector
-from tajax._operators.function import FunctionMap
-from tajax._vectors import Block, Scalar, Scalars, choose, real_dtype, safe_norm, times
+from tajax._vectors import Block, Scalar, Scalars, choose, real_dtype, safe_norm, times, unit_rows
 
 
 def in_ellipsoid(
@@ -93,7 +92,7 @@ def adjoint_length(A: LinearMap, norm: Scalar, normal: Block) -> tuple[Scalars, 
 
 def is_usable(A: UserMap, norm: Scalar) -> Bool[Array, ""]:
     """Whether A, whose norm is estimated as `norm`, is finite and linear."""
-    return jnp.isfinite(norm) & (A.linear if isinstance(A, FunctionMap) else True)
+    return jnp.isfinite(norm) & A.is_linear()
 
 
 @eqx.filter_jit

@@ -15,10 +15,7 @@ from tajax._vectors import (
     probe,
     real_dtype,
     safe_norm,
-    times,
-    unit_of,
 )
-from tajax._vectors import normalise as normalise_moderate
 
 
 def sum_error(terms: Array | int, dtype: DTypeLike) -> Array:
@@ -28,13 +25,6 @@ def sum_error(terms: Array | int, dtype: DTypeLike) -> Array:
     deviation near √terms eps / 8, and the constant covers the worst case of a short sum.
     """
     return (4 + jnp.sqrt(jnp.asarray(terms).astype(real_dtype(dtype))) / 2) * epsilon(dtype)
-
-
-def unit_rows(v: Block) -> tuple[Block, Scalars]:
-    """Unit rows and their former lengths, at any scale. A zero row stays zero."""
-    unit = unit_of(v)
-    rows, length = normalise_moderate(times(1 / unit, v))
-    return rows, unit * length
 
 
 def checked_product(

@@ -87,6 +87,10 @@ class LinearMap(eqx.Module):
 class UserMap(LinearMap):
     """A map that holds what the user gave, as opposed to one that wraps another map."""
 
+    def is_linear(self) -> Bool[Array, ""] | bool:
+        """Whether the map is what it claims to be. Only a function can fail that."""
+        return True
+
     def arranged(self) -> LinearMap:
         """The same map, laid out for the many products of a loop. It is never differentiated."""
         return self

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from tajax._batch import each_row
 from tajax._operators.arrays import as_array, working_dtype
 from tajax._operators.base import UserMap, without_garbage
 from tajax._operators.frames import TreeFrame
@@ -128,6 +129,9 @@ class FunctionMap(UserMap):
     def cost(self) -> int:
         return _COST_PER_ENTRY * sum(self.shape)
 
+    def is_linear(self) -> Bool[Array, ""]:
+        return self.linear
+
     def evaluate(self, x: Array) -> Array:
         """The user's function on one row."""
         return self.codomain.to_rows(self.function(self.domain.from_rows(x[None])), "matvec(x)")[0]
@@ -135,11 +139,11 @@ class FunctionMap(UserMap):
     def matvec(self, x: Block) -> Block:
         # The derivative at 0 is the same map in a form that JAX can always transpose.
         origin = jnp.zeros(self.domain.size, self.dtype)
-        return _each_row(lambda row: jax.jvp(self.evaluate, (origin,), (row,))[1], x)
+        return each_row(lambda row: jax.jvp(self.evaluate, (origin,), (row,))[1], x)
 
     def rmatvec(self, y: Block) -> Block:
         pull_back = jax.vjp(self.evaluate, jnp.zeros(self.domain.size, self.dtype))[1]
-        return _each_row(lambda row: pull_back(row)[0], y)
+        return each_row(lambda row: pull_back(row)[0], y)
 
     def astype(self, dtype: np.dtype) -> "FunctionMap":
         return self  # x_like has fixed the precision
@@ -179,10 +183,6 @@ def function_map(A: Operator) -> FunctionMap:
     return FunctionMap(A.matvec, A.domain, A.codomain, A.linear)
 
 
-def _each_row(function: Callable[[Array], Array], rows: Block) -> Block:
-    return function(rows[0])[None] if len(rows) == 1 else jax.vmap(function)(rows)
-
-
 @eqx.filter_jit
 def _is_linear(
     function: Callable[[PyTree], PyTree], domain: TreeFrame, codomain: TreeFrame
@@ -190,7 +190,7 @@ def _is_linear(
     """Compare the function with its derivative at 0. JAX transposes 2x + 1 without complaint."""
     A = lax.stop_gradient(FunctionMap(function, domain, codomain, jnp.array(True)))
     x = jnp.array(_PROBE_SCALES, A.dtype)[:, None] * probe(domain.size, A.dtype)
-    values, linear_values = _each_row(A.evaluate, x), A.matvec(x)
+    values, linear_values = each_row(A.evaluate, x), A.matvec(x)
     agree = safe_norm(values - linear_values) <= epsilon(A.dtype) ** 0.5 * safe_norm(values)
     # NaN from both comes from the data, and the solve reports that in its own way.
     finite = jnp.isfinite(values).all(axis=1) | jnp.isfinite(linear_values).all(axis=1)
