@@ -7,21 +7,21 @@ import importlib
 from types import ModuleType
 
 from tajax import nn
-from tajax._bisection import RadiusBracket, smallest_radius
-from tajax._certificate import Certificate
-from tajax._membership.ellipsoid import in_ellipsoid
-from tajax._membership.hull import in_hull
-from tajax._membership.result import Membership
-from tajax._membership.support import in_convex_set
+from tajax._calls.prepare import Prepared, prepare
+from tajax._calls.solve import solve
+from tajax._inputs.functions import Operator
 from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.rounded import RoundedTriangle
 from tajax._methods.triangle import Triangle
-from tajax._operators.function import Operator
-from tajax._prepare import Prepared, prepare
-from tajax._solution import Solution
-from tajax._solve import solve
-from tajax._status import Status
-from tajax._trace import Trace, trace
+from tajax._paper.bisection import RadiusBracket, smallest_radius
+from tajax._paper.ellipsoid import in_ellipsoid
+from tajax._paper.hull import in_hull
+from tajax._paper.membership import Membership
+from tajax._paper.support import in_convex_set
+from tajax._paper.trace import Trace, trace
+from tajax._results.certificate import Certificate
+from tajax._results.solution import Solution
+from tajax._results.status import Status
 
 __all__ = [
     "Certificate",

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact, PyTree
 
-from tajax._arguments import read_number, read_steps
+from tajax._calls.prepare import Prepared, prepare
+from tajax._calls.solve import solve
+from tajax._inputs.functions import Operator
+from tajax._inputs.matrices import read_map
+from tajax._inputs.numbers import read_number, read_steps
 from tajax._methods.method import Method
-from tajax._operators.convert import read_map
-from tajax._operators.function import Operator
-from tajax._prepare import Prepared, prepare
-from tajax._solution import Solution
-from tajax._solve import solve
-from tajax._status import Status
+from tajax._results.solution import Solution
+from tajax._results.status import Status
 
 try:
     import lineax as lx

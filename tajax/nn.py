@@ -10,14 +10,14 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from tajax._arguments import read_number, read_steps
-from tajax._failure import OnFailure, check_on_failure
+from tajax._blocks.vectors import power_of_two, ratio, real_dtype, working_dtype
+from tajax._calls.solve import solve
+from tajax._inputs.arrays import as_array
+from tajax._inputs.numbers import read_number, read_steps
 from tajax._methods.method import Method
-from tajax._operators.arrays import as_array, working_dtype
-from tajax._operators.base import without_garbage
-from tajax._solution import Solution
-from tajax._solve import solve
-from tajax._vectors import power_of_two, ratio, real_dtype
+from tajax._operators.linear_map import without_garbage
+from tajax._results.failure import OnFailure, check_on_failure
+from tajax._results.solution import Solution
 
 __all__ = ["Fit", "LeastSquares"]
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from tajax._arguments import read_number, read_steps
-from tajax._operators.arrays import working_dtype
-from tajax._operators.base import UserMap
-from tajax._operators.convert import align, read_map, read_vector
-from tajax._trace import Trace
+from tajax._blocks.vectors import working_dtype
+from tajax._inputs.matrices import align, read_map, read_vector
+from tajax._inputs.numbers import read_number, read_steps
+from tajax._operators.linear_map import UserMap
+from tajax._paper.trace import Trace
 
 try:
     from matplotlib import pyplot

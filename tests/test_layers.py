@@ -6,19 +6,16 @@ from pathlib import Path
 import tajax
 
 LAYERS = [
-    "__main__ _cli nn interop plot",
+    "__main__ _cli nn nnx interop plot",
     "__init__",
-    "_solve _trace _bisection _membership",
-    "_prepare _solution _progress",
-    "_ball _scaling",
-    "_derivative",
-    "_problem",
+    "_paper",
+    "_calls",
+    "_objective",
     "_methods",
-    "_geometry _certificate",
-    "_sharding",
-    "_arguments _failure",
+    "_results",
+    "_inputs _factors",
     "_operators",
-    "_status _batch _vectors",
+    "_blocks",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -1,1 +1,1 @@
-"""The three methods, and the one loop that runs them. Nothing here is ever differentiated."""
+"""The loop, its stopping rules, and a file for each method."""

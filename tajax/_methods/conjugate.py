@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
+from tajax._blocks.products import matmul
+from tajax._blocks.vectors import Block, Scalars, normalise, ratio, times
 from tajax._methods.driver import Progress, Stage, Task, drive
 from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_memory_bytes
 from tajax._methods.rounding import Rounding
-from tajax._operators.base import LinearMap
-from tajax._operators.products import matmul
-from tajax._vectors import Block, Scalars, normalise, ratio, times
+from tajax._operators.linear_map import LinearMap
 
 # Kept pivots are read this many at a time, so that a step pays only for those that exist.
 _PIVOTS_AT_ONCE = 64

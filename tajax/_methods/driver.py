@@ -19,13 +19,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from tajax._batch import any_in_batch, in_groups, packed_while_loop
+from tajax._blocks.control import any_in_batch, in_groups, packed_while_loop
+from tajax._blocks.vectors import (
+    Block,
+    Flags,
+    Scalars,
+    choose,
+    epsilon,
+    norm,
+    safe_norm,
+    times,
+    unit_of,
+)
 from tajax._methods import stopping
 from tajax._methods.stopping import Goal, Norms
 from tajax._methods.system import Columns, System
-from tajax._operators.base import LinearMap
-from tajax._status import MAX_STEPS, NONFINITE, STALLED
-from tajax._vectors import Block, Flags, Scalars, choose, epsilon, norm, safe_norm, times, unit_of
+from tajax._operators.linear_map import LinearMap
+from tajax._results.status import MAX_STEPS, NONFINITE, STALLED
 
 # Each repeat gains the digits of a whole solve, so these recover even from an absurd x0.
 _MOST_REPEATS = 6

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from tajax._blocks.batching import batch_aware
+from tajax._blocks.vectors import Block, norm, safe_norm, times, unit_of
 from tajax._methods import driver
-from tajax._methods.batching import batch_aware
 from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.method import Method, Occasion
 from tajax._methods.rounded import RoundedTriangle
 from tajax._methods.rounding import Rounding
 from tajax._methods.stopping import Goal
 from tajax._methods.system import Columns, System
-from tajax._operators.base import LinearMap
 from tajax._operators.dense import DenseMap
-from tajax._vectors import Block, norm, safe_norm, times, unit_of
+from tajax._operators.linear_map import LinearMap
 
 _FOR_DENSE = RoundedTriangle()
 _FOR_OTHERS = ConjugateTriangle(lazy=True)

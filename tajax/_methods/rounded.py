@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from tajax._batch import any_in_batch
+from tajax._blocks.control import any_in_batch
+from tajax._blocks.vectors import Block, Scalars, inner, norm, ratio, times
 from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.driver import Progress, Stage, Task, drive, pending
 from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_memory_bytes
 from tajax._methods.rounding import ARRAYS_TO_BUILD, Rounding, build_rounding, no_rounding
 from tajax._methods.system import System
-from tajax._operators.base import LinearMap
-from tajax._vectors import Block, Scalars, inner, norm, ratio, times
+from tajax._operators.linear_map import LinearMap
 
 # Measured on a CPU: a step on k columns takes time in proportion to (k + 6) m n, as reading A
 # costs about six columns' arithmetic, and the factor in proportion to 0.4 (m n + 4 short²) short.

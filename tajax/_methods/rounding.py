@@ -20,13 +20,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from tajax._batch import any_in_batch
+from tajax._blocks.control import any_in_batch
+from tajax._blocks.products import contract
+from tajax._blocks.vectors import Block, Scalar, entrywise, epsilon, inner, normalise, probe, times
 from tajax._methods.system import System
-from tajax._operators.base import LinearMap
 from tajax._operators.dense import DenseMap
-from tajax._operators.products import contract
+from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import adjoint
-from tajax._vectors import Block, Scalar, entrywise, epsilon, inner, normalise, probe, times
 
 # The shift is eps to this power, times ‖A‖². A smaller one lets the rounding in G through the
 # filter; a larger one takes more steps.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from tajax._blocks.vectors import Flags, Scalars, epsilon
 from tajax._methods.system import System
-from tajax._status import LEAST_SQUARES, SOLVED
-from tajax._vectors import Flags, Scalars, epsilon
+from tajax._results.status import LEAST_SQUARES, SOLVED
 
 # Backward errors, in eps, at which a loop stops. The second is also the rank cutoff: it has to lie
 # above the singular values that rounding gives a singular matrix, which reach about 3 eps ‖A‖.

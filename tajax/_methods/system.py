@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import PyTree
 
-from tajax._operators.base import LinearMap
+from tajax._blocks.vectors import Block, Scalar, Scalars
+from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import adjoint
-from tajax._vectors import Block, Scalar, Scalars
 
 
 class System(eqx.Module):

@@ -7,18 +7,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from tajax._geometry import (
+from tajax._blocks.vectors import Block, Scalars, norm, ratio, times
+from tajax._methods.driver import Progress, Stage, Task, drive
+from tajax._methods.geometry import (
     PivotRule,
     check_pivot_rule,
     excluded_radius,
     nearest_on_segment,
     passes_pivot_test,
 )
-from tajax._methods.driver import Progress, Stage, Task, drive
 from tajax._methods.method import Method, Occasion
 from tajax._methods.rounding import Rounding
-from tajax._operators.base import LinearMap
-from tajax._vectors import Block, Scalars, norm, ratio, times
+from tajax._operators.linear_map import LinearMap
 
 
 class Triangle(Method):

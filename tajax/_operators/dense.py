@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from tajax._operators.base import Entries, UserMap, without_garbage
-from tajax._operators.products import contract
-from tajax._vectors import Scalars, safe_norm
+from tajax._blocks.products import contract
+from tajax._blocks.vectors import Scalars, safe_norm
+from tajax._operators.linear_map import Entries, UserMap, without_garbage
 
 
 class DenseMap(UserMap):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from tajax._vectors import Block, real_dtype
+from tajax._blocks.vectors import Block, real_dtype
 
 
 class Frame(abc.ABC):

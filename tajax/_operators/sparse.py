@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Inexact, Int
 
-from tajax._operators.base import LinearMap, UserMap, without_garbage
-from tajax._operators.sparse_formats import read_entries
+from tajax._blocks.vectors import Scalars, safe_norm
+from tajax._operators.linear_map import LinearMap, UserMap, without_garbage
 from tajax._operators.sparse_layout import SCATTER_TIME, Layout, Product, plan_layout
 from tajax._operators.sparse_sums import SumTree, known_tree, traced_tree
-from tajax._vectors import Scalars, safe_norm
 
 # A gathered entry takes about as long as this many multiply-adds of a dense product.
 _GATHER_COST = 5
@@ -123,15 +121,9 @@ class _ArrangedMap(LinearMap):
         return self.backward.multiply(y)
 
 
-def is_sparse(A: Any) -> bool:
-    """Whether A is a sparse matrix of JAX or of SciPy."""
-    return isinstance(A, BCOO | BCSR) or scipy.sparse.issparse(A)
-
-
-def sparse_map(A: Any) -> SparseMap:
-    """The map of a 2-D sparse matrix. Where its indices are known, this plans the layout."""
-    values, rows, columns = read_entries(A)
-    m, n = (int(size) for size in A.shape)
+def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> SparseMap:
+    """The map with these entries. Where the indices are NumPy arrays, this plans the layout."""
+    m, n = shape
     return SparseMap(values, _plan(rows, columns, m, n), _plan(columns, rows, n, m), (m, n))
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from tajax._vectors import probe
+from tajax._blocks.vectors import probe
 
 # Equal terms are the worst case, and this many of them, added in order, lose about 5 eps.
 _RUN = 64

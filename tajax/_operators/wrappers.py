@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from tajax._operators.base import Entries, LinearMap
-from tajax._operators.products import gram_in_pieces, mesh_size
-from tajax._vectors import Block, Scalar, entrywise, times
+from tajax._blocks.products import gram_in_pieces, mesh_size
+from tajax._blocks.vectors import Block, Scalar, entrywise, times
+from tajax._operators.linear_map import Entries, LinearMap
 
 
 class _Wrapper(LinearMap):

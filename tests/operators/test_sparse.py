@@ -12,7 +12,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 import tajax
-from tajax._operators.sparse import sparse_map
+from tajax._inputs.sparse_formats import sparse_map
 from tests.systems import assert_accurate, double, eps, gaussian, relative_error
 
 FORMATS = ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"]

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import assume, given, strategies
 
 import tajax
-from tajax._geometry import is_pivot, is_strict_pivot
+from tajax._methods.geometry import is_pivot, is_strict_pivot
 from tests.paper.oracles import ellipsoid_distance, hull_distance, hull_holds, norm, on_host, seeds
 from tests.systems import gaussian, system
 

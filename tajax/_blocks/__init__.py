@@ -1,0 +1,1 @@
+"""Blocks of vectors, batches and meshes. Nothing here knows of least squares."""

@@ -1,0 +1,88 @@
+"""What a solve needs on a mesh of devices.
+
+The solver names no sharding, and leaves it to XLA to split each operation. On Explicit axes JAX
+asks for the sharding of every sum over a split axis and of every loop's state. So an entry point
+makes those axes Auto while it is traced, and states only how its results are sharded.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+REPLICATED = PartitionSpec()
+
+
+def on_auto_axes(
+    result_specs: Callable[..., PyTree],
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Trace a function with no Explicit axes. Where there are none, this changes nothing.
+
+    `result_specs` takes the function's arguments, and gives a `PartitionSpec` for each result.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @wraps(function)
+        def traced(*arguments: Any) -> T:
+            arrays, static = eqx.partition(arguments, eqx.is_array)
+            mesh = mesh_of(arrays)
+            axes = _explicit_axes(mesh)
+            if not axes:
+                return function(*arguments)
+            specs = result_specs(*arguments)
+            return jax.sharding.auto_axes(
+                lambda arrays: function(*eqx.combine(arrays, static)),
+                axes=axes,
+                out_sharding=jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs),
+            )(arrays)
+
+        return traced
+
+    return decorate
+
+
+def jit_on_auto_axes(
+    result_specs: Callable[..., PyTree],
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`filter_jit` with `on_auto_axes`, for a function whose derivative has a host callback.
+
+    An eager gradient runs the backward pass as a program of its own, and JAX refuses one with a
+    callback and arguments of both axis types. Such a gradient needs a mesh to be set, so there the
+    axes change outside the `jit`. Elsewhere they change inside, which costs a call nothing.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        inside = eqx.filter_jit(on_auto_axes(result_specs)(function))
+        outside = on_auto_axes(result_specs)(inside)
+
+        @wraps(function)
+        def call(*arguments: Any) -> T:
+            is_set = _explicit_axes(jax.sharding.get_abstract_mesh())
+            return (outside if is_set else inside)(*arguments)
+
+        return call
+
+    return decorate
+
+
+def spec_of(array: Array) -> PartitionSpec:
+    """How an array is split over Explicit axes."""
+    return jax.typeof(array).sharding.spec
+
+
+def mesh_of(arrays: PyTree) -> AbstractMesh:
+    """The mesh that is set, or else the one that the arrays lie on. It may be empty."""
+    current = jax.sharding.get_abstract_mesh()
+    meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arrays))
+    return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
+
+
+def _explicit_axes(mesh: AbstractMesh) -> tuple[str, ...]:
+    kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
+    return tuple(name for name, kind in kinds if kind == AxisType.Explicit)

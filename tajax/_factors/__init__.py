@@ -1,0 +1,1 @@
+"""Factorisations of A that turn its ellipsoid into a ball."""

@@ -1,0 +1,1 @@
+"""Users' arguments, checked and converted once."""

@@ -1,0 +1,35 @@
+"""Turn what users pass into arrays, and choose the dtype to compute in."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def as_array(value: Any, name: str) -> Any:
+    """`value` as a JAX or NumPy array of numbers. Host data stays on the host, and known."""
+    if isinstance(value, jax.Array):
+        return value
+    advice = "Pass an array, or a nested list of numbers with rows of equal length."
+    if np.ma.is_masked(value):
+        raise TypeError(f"{name} is a masked array. Fill it, and give masked rows weights of 0.")
+    try:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in _listed(value)):
+            return jnp.asarray(value)
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} cannot be read as an array. {advice}") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} is a {type(value).__name__} that holds no numbers. {advice}")
+    # Without 64-bit numbers, JAX would wrap a large integer around.
+    narrows = array.itemsize > jax.dtypes.canonicalize_dtype(int).itemsize
+    if narrows and array.dtype.kind in "iu":
+        return array.astype(np.float64)
+    if array.dtype in (np.longdouble, np.clongdouble):
+        return array.astype(complex if array.dtype.kind == "c" else float)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _listed(value: Any) -> list[Any]:
+    return jax.tree.leaves(value) if isinstance(value, list | tuple) else []

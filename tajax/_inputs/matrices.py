@@ -1,0 +1,94 @@
+"""From the user's A and b to a map and a block of rows.
+
+`read_map` and `read_vector` run before `jit`, where host data is still known. `align` runs inside.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
+
+from tajax._blocks.meshes import REPLICATED, spec_of
+from tajax._blocks.vectors import Block, working_dtype
+from tajax._inputs.arrays import as_array
+from tajax._inputs.functions import Operator, function_map
+from tajax._inputs.sparse_formats import is_sparse, sparse_map
+from tajax._operators.dense import DenseMap
+from tajax._operators.frames import ColumnsFrame, Frame
+from tajax._operators.function import FunctionMap
+from tajax._operators.linear_map import UserMap
+
+
+class HoldsMap(eqx.Module):
+    """Anything that may stand for A because it carries A's map."""
+
+    map: UserMap
+
+
+class Aligned(NamedTuple):
+    """A and b in one inexact dtype, with the frames that lead back to the user's shapes."""
+
+    A: UserMap
+    b: Block
+    x_frame: Frame
+    b_frame: Frame
+
+
+def read_map(A: Any) -> UserMap:
+    """The map of any A that `solve` accepts, still in the dtype that it came in."""
+    if isinstance(A, HoldsMap):
+        return A.map
+    if isinstance(A, Operator):
+        return function_map(A)
+    if callable(A):
+        raise TypeError("A is a function. Wrap it as tajax.Operator(matvec, x_like).")
+    if not is_sparse(A):
+        A = as_array(A, "A")
+    if A.ndim != 2:
+        mend = "For a batch of matrices, use jax.vmap." if A.ndim > 2 else "Reshape it to (m, n)."
+        raise ValueError(f"A has the shape {A.shape} but must be 2-D. {mend}")
+    return sparse_map(A) if is_sparse(A) else DenseMap(A)
+
+
+def read_vector(A: UserMap, value: Any, name: str) -> PyTree:
+    """b, or a value shaped like b or x, as an array; for an Operator, as a pytree of arrays."""
+    if is_sparse(value):
+        raise TypeError(f"{name} is sparse. Pass it as a dense array.")
+    if isinstance(A, FunctionMap) and not _is_list_of_numbers(value):
+        return jax.tree.map(lambda leaf: as_array(leaf, name), value)
+    return as_array(value, name)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(leaf, int | float | complex) for leaf in jax.tree.leaves(value)
+    )
+
+
+def align(A: UserMap, b: PyTree) -> Aligned:
+    """Check b against A, and promote both."""
+    if isinstance(A, FunctionMap):
+        A = A.accepting(b)
+        return Aligned(A, A.codomain.to_rows(b, "b"), A.domain, A.codomain)
+    m, n = A.shape
+    if b.ndim not in (1, 2):
+        raise ValueError(
+            f"b has the shape {b.shape}. Give it the shape ({m},) or ({m}, k), and use jax.vmap "
+            "for further axes."
+        )
+    if len(b) != m:
+        raise ValueError(
+            f"b has {len(b)} rows but A has {m}. "
+            f"For many right-hand sides, give b the shape ({m}, k)."
+        )
+    dtype = working_dtype(A.dtype, b.dtype)
+    b_frame = ColumnsFrame(b.shape, dtype)
+    x_frame = ColumnsFrame((n, *b.shape[1:]), dtype)
+    return Aligned(A.astype(dtype), b_frame.to_rows(b, "b"), x_frame, b_frame)
+
+
+def column_spec(A: UserMap, b: PyTree) -> PartitionSpec:
+    """The spec of a result with one number for each right-hand side."""
+    return REPLICATED if isinstance(A, FunctionMap) else PartitionSpec(*spec_of(b)[1:])

@@ -1,0 +1,127 @@
+"""What the solver asks of a matrix."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Inexact
+
+from tajax._blocks.products import contract
+from tajax._blocks.vectors import (
+    Block,
+    Scalar,
+    Scalars,
+    norm,
+    probe,
+    ratio,
+    safe_norm,
+    times,
+    unit_of,
+)
+
+# Products with A and Aᴴ in the estimate of ‖A‖. Six bring it within a factor of about n^(1/10).
+_POWER_STEPS = 3
+
+# Columns of a Gram matrix that one pass of products yields, where the entries of A are not at hand.
+_GRAM_COLUMNS = 16
+
+
+class Entries(NamedTuple):
+    """A matrix as factor × array. A batch that differs in the factor alone shares one AᴴA."""
+
+    array: Inexact[Array, "m n"]
+    factor: Scalar | None = None
+
+
+class LinearMap(eqx.Module):
+    """An m × n linear map that acts on each row of a block."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(m, n)."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """The dtype of the vectors on both sides."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> int:
+        """The time of one product, counted in the multiply-adds of a dense one."""
+
+    @abc.abstractmethod
+    def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+        """A x."""
+
+    @abc.abstractmethod
+    def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
+        """Aᴴ y."""
+
+    def entries(self) -> Entries | None:
+        """A's entries if it is stored as a dense array, and otherwise None."""
+        return None
+
+    def gram(self) -> Inexact[Array, "n n"]:
+        """AᴴA."""
+        entries = self.entries()
+        if entries is not None:
+            gram = contract(entries.array.conj().T, entries.array)
+            return gram if entries.factor is None else times(entries.factor**2, gram)
+        n = self.shape[1]
+
+        def column(index: Array) -> Array:
+            return self.rmatvec(self.matvec(jax.nn.one_hot(index[None], n, dtype=self.dtype)))[0]
+
+        return lax.map(column, jnp.arange(n), batch_size=min(n, _GRAM_COLUMNS)).T
+
+    def estimate_norm(self) -> Scalar:
+        """A lower bound on ‖A‖ by power steps. It is not finite if an entry of A is not."""
+
+        def step(_: int, state: tuple[Block, Block]) -> tuple[Block, Block]:
+            image = self.matvec(times(1 / unit_of(state[1]), state[1]))
+            image = times(1 / unit_of(image), image)
+            return image, self.rmatvec(image)
+
+        m, n = self.shape
+        start = jnp.zeros((1, m), self.dtype), probe(n, self.dtype)
+        y, back = lax.fori_loop(0, _POWER_STEPS, step, start)
+        return ratio(safe_norm(back), norm(y))[0]
+
+
+class UserMap(LinearMap):
+    """A map that holds what the user gave, as opposed to one that wraps another map."""
+
+    def is_linear(self) -> Bool[Array, ""] | bool:
+        """Whether the map is what it claims to be. Only a function can fail that."""
+        return True
+
+    def arranged(self) -> LinearMap:
+        """The same map, laid out for the many products of a loop. It is never differentiated."""
+        return self
+
+    @abc.abstractmethod
+    def astype(self, dtype: np.dtype) -> "UserMap":
+        """The same map on vectors of `dtype`."""
+
+    @abc.abstractmethod
+    def clear_rows(self, masked: Bool[Array, " m"]) -> "UserMap":
+        """The same map with `without_garbage` applied to the entries of the masked rows."""
+
+    @abc.abstractmethod
+    def summand_size(self, y: Inexact[Array, "k m"]) -> Scalars:
+        """‖ |A|ᴴ |y| ‖, or a generous estimate of it: the rounding in Aᴴy is relative to this."""
+
+
+def without_garbage(values: Array, masked: Bool[Array, "..."]) -> Array:
+    """Zero the masked values that would survive a weight of 0: NaN, inf and what may overflow.
+
+    Ordinary values stay, since the derivative with respect to that weight depends on them.
+    """
+    ordinary = jnp.abs(lax.stop_gradient(values)) < float(jnp.finfo(values.dtype).max) ** 0.5
+    return jnp.where(masked & ~ordinary, 0, values)

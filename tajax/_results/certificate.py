@@ -1,0 +1,134 @@
+"""The proof that no exact solution is short."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from tajax._blocks.meshes import on_auto_axes
+from tajax._blocks.products import LONGEST_RUN
+from tajax._blocks.vectors import (
+    Block,
+    Scalars,
+    epsilon,
+    inner,
+    safe_norm,
+    unit_rows,
+)
+from tajax._inputs.matrices import align, column_spec, read_map, read_vector
+from tajax._inputs.numbers import read_number
+from tajax._operators.frames import Frame
+from tajax._operators.linear_map import UserMap
+
+
+class Certificate(eqx.Module):
+    """A proof that no exact solution of Ax = b is shorter than `radius`.
+
+    For any y, an exact solution has Re yᴴb = Re (Aᴴy)ᴴx ≤ ‖Aᴴy‖ ‖x‖ (the paper's Corollary 1).
+    On a clearly unsolvable system the radius is vast, which is all that "unsolvable" can mean in
+    floating point. Where the residual is at rounding level it may say little. It speaks of the
+    rows of positive weight, and has no derivative.
+
+    Attributes:
+        direction: y, of norm 1 along the weighted residual, or 0 with it. It is shaped like b.
+        radius: Re yᴴb / ‖Aᴴy‖, less what rounding could have added. It is finite.
+
+    Example:
+        >>> import tajax
+        >>> A, b = [[1.0], [1.0]], [1.0, 3.0]
+        >>> certificate = tajax.solve(A, b).certificate
+        >>> print(certificate.radius > 1e5, certificate.verify(A, b))
+        True True
+    """
+
+    direction: PyTree
+    radius: Float[Array, "*k"]
+
+    def verify(self, A: Any, b: PyTree) -> Bool[Array, "*k"]:
+        """Whether Re yᴴb ≥ radius ‖Aᴴy‖ for this A and b, computed afresh in their precision.
+
+        Example:
+            >>> import tajax
+            >>> certificate = tajax.solve([[1.0], [1.0]], [1.0, 3.0]).certificate
+            >>> print(certificate.verify([[1.0], [3.0]], [1.0, 3.0]))  # this one is solvable
+            False
+        """
+        A = read_map(A)
+        return _verify(self, A, read_vector(A, b, "b"))
+
+    def distance_bound(self, A: Any, b: PyTree, radius: ArrayLike) -> Float[Array, "*k"]:
+        """A lower bound on ‖Ax − b‖ over ‖x‖ ≤ radius: Re yᴴb − radius ‖Aᴴy‖, less rounding.
+
+        Once the radius is at least the norm of a least-squares solution, this bounds the least
+        distance of all, the paper's Δ.
+
+        Example:
+            >>> import tajax
+            >>> A, b = [[1.0], [1.0]], [1.0, 3.0]
+            >>> print(f"{tajax.solve(A, b).certificate.distance_bound(A, b, 10.0):.3f}")
+            1.414
+        """
+        A = read_map(A)
+        radius = read_number(radius, "radius", may_be_infinite=True, may_be_array=True)
+        return _distance_bound(self, A, read_vector(A, b, "b"), radius)
+
+
+class _Products(NamedTuple):
+    """Re yᴴb and ‖Aᴴy‖, each with a bound on its rounding."""
+
+    along: Scalars
+    along_error: Scalars
+    across: Scalars
+    across_error: Scalars
+
+
+def _products(A: UserMap, b: Block, y: Block) -> _Products:
+    # Rounding errors in a run of L terms add like a random walk. 2√L eps is more than ten of its
+    # standard deviations, and above the worst case up to L = 16.
+    relative = (2 + 2 * min(A.shape[0], LONGEST_RUN) ** 0.5) * epsilon(y.dtype)
+    underflow = float(jnp.finfo(y.dtype).tiny) * max(A.shape[0], 1)
+    return _Products(
+        along=inner(y, b),
+        along_error=relative * inner(jnp.abs(y), jnp.abs(b)) + underflow,
+        across=safe_norm(A.arranged().rmatvec(y)),
+        across_error=relative * A.summand_size(y) + underflow,
+    )
+
+
+def certify(A: UserMap, b: Block, residual: Block) -> tuple[Block, Scalars]:
+    """The direction and the radius of the certificate along `residual`."""
+    A, b, residual = lax.stop_gradient((A, b, residual))
+    y = unit_rows(residual)[0]
+    products = _products(A, b, y)
+    along = jnp.maximum(products.along - products.along_error, 0)
+    radius = along / (products.across + products.across_error)
+    return y, jnp.minimum(radius, jnp.finfo(radius.dtype).max)
+
+
+def _recomputed(certificate: Certificate, A: UserMap, b: PyTree) -> tuple[_Products, Frame]:
+    A, b, _, frame = align(A, b)
+    y = frame.to_rows(certificate.direction, "The certificate's direction")
+    # A row of weight 0 has no part in y, and may hold anything.
+    unused = y == 0
+    return _products(A.clear_rows(unused.all(axis=0)), jnp.where(unused, 0, b), y), frame
+
+
+@eqx.filter_jit
+@on_auto_axes(lambda _, A, b: column_spec(A, b))
+def _verify(certificate: Certificate, A: UserMap, b: PyTree) -> Array:
+    products, frame = _recomputed(certificate, A, b)
+    along, across = frame.per_column(products.along), frame.per_column(products.across)
+    radius = jnp.asarray(certificate.radius, along.dtype)
+    return (radius == 0) | ((along > 0) & (along >= radius * across))
+
+
+@eqx.filter_jit
+@on_auto_axes(lambda _, A, b, __: column_spec(A, b))
+def _distance_bound(certificate: Certificate, A: UserMap, b: PyTree, radius: Array) -> Array:
+    products, frame = _recomputed(certificate, A, b)
+    along = frame.per_column(products.along - products.along_error)
+    across = frame.per_column(products.across + products.across_error)
+    bound = jnp.maximum(along - radius.astype(along.dtype) * across, 0)
+    return jnp.where(radius >= 0, bound, jnp.nan)
