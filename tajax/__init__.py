@@ -23,6 +23,9 @@ from tajax._results.certificate import Certificate
 from tajax._results.solution import Solution
 from tajax._results.status import Status
 
+# The build reads the package's version from this line.
+__version__ = "0.1.0"
+
 __all__ = [
     "Certificate",
     "ConjugateTriangle",
