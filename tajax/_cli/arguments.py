@@ -8,12 +8,14 @@ from typing import NoReturn
 
 import tajax
 from tajax._cli.errors import InputError
+from tajax._cli.reading import Source
 
 METHODS = {
     "conjugate": tajax.ConjugateTriangle,
     "rounded": tajax.RoundedTriangle,
     "triangle": tajax.Triangle,
 }
+DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,15 +32,33 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         epilog="Exit status: 0 on success, 1 if the solve failed, 2 for a bad file or option.",
     )
     add = parser.add_argument
-    add("A", nargs="?", type=Path, help="the matrix: a Matrix Market or .npy file, gzipped or not")
-    add("b", nargs="?", type=Path, help="the right-hand side, or one a column (default: all ones)")
-    add("-o", "--output", type=Path, metavar="FILE", help="write x to .npy, .mtx or .mtx.gz")
+    add(
+        "A",
+        nargs="?",
+        type=Source.parse,
+        help="the matrix: a text table, or a Matrix Market, .npy, .npz or .mat file. "
+        "FILE:NAME picks one of several arrays",
+    )
+    add(
+        "b",
+        nargs="?",
+        type=Source.parse,
+        help="the right-hand side, or one a column (default: the b in A's file, or all ones)",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="write x to .npy, .csv, .txt, .mtx or .mtx.gz",
+    )
     add("--rtol", type=_amount, help="relative tolerance (default: as tight as float64 allows)")
     add("--atol", type=_amount, help="stop once |Ax - b| is this small (default: 0)")
     add("--max-steps", type=_count, metavar="N", help="step limit (default: by size and method)")
     add("--ridge", type=_amount, help="minimise |Ax - b|^2 + RIDGE |x|^2")
     add("--radius", type=_amount, help="keep |x| at most this")
     add("--method", choices=METHODS, help="default: chosen by the kind and shape of A")
+    add("--decimal", choices=DECIMAL_MARKS, help="the decimal mark, where a table reads either way")
     options = parser.parse_intermixed_args(argv)
     if options.A is None and any(value is not None for value in vars(options).values()):
         parser.error("options need a matrix file; the demonstration takes none")

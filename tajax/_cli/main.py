@@ -13,10 +13,10 @@ import numpy as np
 
 import tajax
 from tajax._cli import report
-from tajax._cli.arguments import METHODS, parse_arguments
+from tajax._cli.arguments import DECIMAL_MARKS, METHODS, parse_arguments
 from tajax._cli.demo import run_demo
 from tajax._cli.errors import InputError
-from tajax._cli.matrix_market import Matrix
+from tajax._cli.formats.contents import Matrix
 from tajax._cli.reading import read_system
 from tajax._cli.writing import check_output, write_solution
 
@@ -44,8 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _solve_files(options: argparse.Namespace) -> int:
     if options.output:
-        check_output(options.output, filter(None, [options.A, options.b]))
-    A, b = read_system(options.A, options.b)
+        check_output(options.output, [source.path for source in (options.A, options.b) if source])
+    A, b, b_given, notes = read_system(options.A, options.b, DECIMAL_MARKS.get(options.decimal))
 
     started = time.perf_counter()
     with _ctrl_c_ends_process():
@@ -59,9 +59,11 @@ def _solve_files(options: argparse.Namespace) -> int:
         write_solution(options.output, np.asarray(solution.x))
     lines = [
         ("A", report.describe_matrix(A)),
-        ("b", report.describe_matrix(b) if options.b else "all ones, since no file was given"),
+        ("b", report.describe_matrix(b) if b_given else "all ones, since none was given"),
+        *(("read", note) for note in notes),
         *report.describe_solution(solution, b, ridge=options.ridge),
         ("time", f"{seconds:.2f} s, compilation included"),
+        *report.describe_x(np.asarray(solution.x)),
         ("x", f"written to {options.output}" if options.output else "not saved: use --output FILE"),
     ]
     print(report.align(lines))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from tajax import Solution, Status
-from tajax._cli.matrix_market import Matrix
+from tajax._cli.formats.contents import Matrix
 
 _MEANINGS = {
     Status.SOLVED: "x solves Ax = b, to the tolerance",
@@ -21,11 +21,14 @@ _ADVICE = {
 }
 # A lower bound is rounded down for printing, so that it stays true.
 _ROUND_DOWN = decimal.Context(prec=4, rounding=decimal.ROUND_FLOOR)
+# A longer x is cut down to its ends. These many fit a terminal of 80 columns, if x is real.
+_SHOWN_ROWS, _SHOWN_COLUMNS = 10, 4
 
 
 def align(lines: Iterable[tuple[str, str]]) -> str:
     """Labels in one column and their texts in the next."""
-    return "\n".join(f"{label:<13}{text}" for label, text in lines)
+    aligned = "\n".join(f"{label:<13}{text}" for label, text in lines)
+    return aligned.encode("ascii", "backslashreplace").decode()
 
 
 def describe_matrix(matrix: Matrix) -> str:
@@ -52,13 +55,33 @@ def describe_solution(
         lines.append(("status", f"{status}{share}: {meaning}"))
     if not lines:
         return [("status", "b has no columns, so there is nothing to solve")]
+    certificate = [("certificate", _describe_certificate(solution))]
     return [
         *lines,
         ("residual", _describe_residual(np.asarray(solution.residual_norm), _norms(b))),
         ("norm", f"|x| = {_span(_norms(np.asarray(solution.x)), '.6g')}"),
-        ("certificate", _describe_certificate(solution)),
+        *(certificate if np.any(solution.status != Status.SOLVED) else []),
         ("steps", _span(np.asarray(solution.steps), ",")),
     ]
+
+
+def describe_x(x: np.ndarray) -> list[tuple[str, str]]:
+    """x, an entry to a line and a right-hand side to a column, with "..." for what is left out."""
+    if x.size == 0:
+        return []
+    table = x.reshape(len(x), -1)
+    rows, columns = _ends(len(table), _SHOWN_ROWS), _ends(table.shape[1], _SHOWN_COLUMNS)
+    shown = [row for row in rows if row is not None]
+    texts = [
+        ["..."] * len(shown) if column is None else _figures(table[shown, column])
+        for column in columns
+    ]
+    lines = [
+        (f"x[{row}]", "  ".join(cells).rstrip()) for row, *cells in zip(shown, *texts, strict=True)
+    ]
+    if None in rows:
+        lines.insert(rows.index(None), ("...", f"{len(table) - len(shown):,} more"))
+    return lines
 
 
 def describe_failure(solution: Solution, b: np.ndarray) -> str:
@@ -74,6 +97,20 @@ def describe_failure(solution: Solution, b: np.ndarray) -> str:
         which = f" for {len(failed)} of {b.shape[1]} right-hand sides, first column {failed[0] + 1}"
     reached = f" with {_describe_residual(residual, b_norm)}" if np.isfinite(residual) else ""
     return f"the solve failed{which} ({status} at step {steps:,}{reached}): {_ADVICE[status]}"
+
+
+def _figures(values: np.ndarray) -> list[str]:
+    """Texts of one width. Beside a minus sign, a space keeps the first digits in line."""
+    sign = " " if np.signbit(values.real).any() else "-"
+    texts = [f"{value:{sign}.8g}" for value in values.tolist()]
+    return [text.ljust(max(map(len, texts))) for text in texts]
+
+
+def _ends(length: int, most: int) -> list[int | None]:
+    """Every position up to `length`, or `most` of them at the two ends, with None between."""
+    if length <= most:
+        return [*range(length)]
+    return [*range(most // 2), None, *range(length - most // 2, length)]
 
 
 def _describe_residual(residual: np.ndarray, b_norm: np.ndarray) -> str:

@@ -12,7 +12,8 @@ import numpy as np
 
 from tajax._cli.errors import InputError
 
-_SUFFIXES = (".npy", ".mtx", ".mtx.gz")
+_SUFFIXES = (".npy", ".csv", ".txt", ".mtx", ".mtx.gz")
+_SEPARATORS = {".csv": ",", ".txt": " "}
 # Seventeen significant digits give every float64 back exactly.
 _EXACT_FORMAT = "%.17g"
 
@@ -34,13 +35,15 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
 
 def write_solution(path: Path, x: np.ndarray) -> None:
     """Write x in the format that `path` names. An older file stays until the new one is whole."""
-    name = path.name.lower()
+    name, columns = path.name.lower(), x[:, None] if x.ndim == 1 else x
     with _draft_of(path) as draft:
         with (gzip.open if name.endswith(".gz") else open)(draft, "xb") as file:
             if name.endswith(".npy"):
                 np.save(file, x)
+            elif name.endswith(tuple(_SEPARATORS)):
+                _write_table(file, columns, _SEPARATORS[name[name.rindex(".") :]])
             else:
-                _write_matrix_market(file, x[:, None] if x.ndim == 1 else x)
+                _write_matrix_market(file, columns)
         draft.replace(os.path.realpath(path))
 
 
@@ -57,6 +60,13 @@ def _draft_of(path: Path) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be written: its folder does not exist") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+
+
+def _write_table(file: Any, x: np.ndarray, separator: str) -> None:
+    """Python's `repr` is the shortest text that gives a number back exactly."""
+    for row in x:
+        cells = (repr(value).strip("()") for value in row.tolist())
+        file.write(f"{separator.join(cells)}\n".encode())
 
 
 def _write_matrix_market(file: Any, x: np.ndarray) -> None:

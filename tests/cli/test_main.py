@@ -85,8 +85,24 @@ def test_the_report_states_the_facts_of_an_unsolvable_system(succeed):
     assert report["residual"] == "|Ax - b| = 0.408248, which is 0.14 of |b|"
     assert report["norm"] == f"|x| = {np.linalg.norm(FIT):.6g}"
     assert float(report["certificate"].split("no exact solution of norm below")[1]) > 1e10
+    assert (report["x[0]"], report["x[1]"]) == ("1.1666667", "0.5")
     assert int(report["steps"]) > 0
     assert float(report["time"].split()[0]) >= 0
+
+
+def test_a_spreadsheet_gives_the_same_x_and_the_report_says_how_it_was_read(succeed):
+    Path("größe.csv").write_text("one;t\n1;0\n1;1,0\n1;2\n", encoding="utf-8-sig")
+    Path("b.csv").write_text("y\n1,0\n2,0\n2,0\n")
+    x, report = succeed("größe.csv", "b.csv")
+    np.testing.assert_allclose(x, FIT, rtol=1e-13)
+    assert report["read"] == "b.csv: read commas as decimal marks"
+
+
+def test_the_b_inside_a_file_is_used(succeed):
+    np.savez("system.npz", A=A, b=b)
+    x, report = succeed("system.npz")
+    np.testing.assert_allclose(x, FIT, rtol=1e-13)
+    assert report["b"] == "length 3, real"
 
 
 def test_without_a_file_b_is_all_ones(succeed):
@@ -94,7 +110,7 @@ def test_without_a_file_b_is_all_ones(succeed):
     np.testing.assert_allclose(x, [1, 0], atol=1e-14)
     assert report["b"].startswith("all ones")
     assert report["status"].startswith("SOLVED")
-    assert report["certificate"].startswith("does not rule out")
+    assert "certificate" not in report
 
 
 def test_each_column_of_a_complex_b_is_solved_with_the_ridge(succeed):
@@ -151,6 +167,7 @@ def test_a_failed_solve_gives_one_line_and_leaves_the_output_alone(fail):
         ("b.npy A.mtx", "A should be a matrix"),
         ("A.mtx -o missing/x.npy", "folder does not exist"),
         ("A.mtx b.npy -o b.npy", "overwrite an input"),
+        ("A.mtx:A -o A.mtx", "overwrite an input"),
         ("A.mtx --rtol -1", "--rtol: '-1' should be a finite number"),
         ("A.mtx --ridge nan", "--ridge: 'nan' should be a finite number"),
         ("A.mtx --atol small", "--atol: 'small' should be a finite number"),

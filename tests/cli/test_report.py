@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from tajax import Status
-from tajax._cli.report import describe_failure, describe_solution
+from tajax._cli.report import describe_failure, describe_solution, describe_x
 
 SOLVED, LEAST_SQUARES, ON_BOUNDARY, STALLED, NONFINITE = 0, 1, 2, 4, 5
 
@@ -39,6 +39,19 @@ def test_a_batch_is_told_in_counts_and_ranges_and_its_bound_is_rounded_down():
         ),
         ("steps", "0 to 1,200"),
     ]
+
+
+def test_a_long_or_wide_x_is_cut_down_to_its_ends():
+    lines = describe_x(100.0 * np.arange(20)[:, None] + np.arange(7)[None, :])
+    assert len(lines) == 11
+    assert lines[0] == ("x[0]", "0     1     ...  5     6")
+    assert lines[5] == ("...", "10 more")
+    assert lines[-1] == ("x[19]", "1900  1901  ...  1905  1906")
+
+
+def test_signs_and_complex_entries_are_printed():
+    assert describe_x(np.array([1 / 3, -2e-9])) == [("x[0]", " 0.33333333"), ("x[1]", "-2e-09")]
+    assert describe_x(np.array([1 - 2j])) == [("x[0]", "1-2j")]
 
 
 def test_norms_of_huge_numbers_do_not_overflow():

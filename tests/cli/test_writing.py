@@ -7,10 +7,11 @@ import scipy.io
 
 from tajax._cli.errors import InputError
 from tajax._cli.writing import check_output, write_solution
+from tests.cli.files import assert_holds
 from tests.systems import gaussian
 
 
-@pytest.mark.parametrize("name", ["x.npy", "x.mtx", "x.mtx.gz", "X.NPY"])
+@pytest.mark.parametrize("name", ["x.npy", "x.mtx", "x.mtx.gz", "X.NPY", "x.csv", "x.txt"])
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("shape", [(3,), (3, 2)])
 def test_numpy_and_scipy_read_back_exactly_what_was_written(tmp_path, name, dtype, shape):
@@ -18,6 +19,10 @@ def test_numpy_and_scipy_read_back_exactly_what_was_written(tmp_path, name, dtyp
     write_solution(path, x)
     if "mtx" in name:
         np.testing.assert_array_equal(scipy.io.mmread(path), x.reshape(3, -1), strict=True)
+    elif name in ("x.csv", "x.txt"):
+        table = np.loadtxt(path, dtype, delimiter="," if name == "x.csv" else None)
+        np.testing.assert_array_equal(table, x, strict=True)
+        assert_holds(path, x.reshape(3, -1))
     else:
         np.testing.assert_array_equal(np.load(path), x, strict=True)
     assert os.listdir(tmp_path) == [name]
@@ -46,7 +51,7 @@ def test_a_link_is_written_through(tmp_path):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("x.csv", "should end in .npy or .mtx or .mtx.gz"),
+        ("x.xlsx", "should end in .npy or .csv or .txt or .mtx or .mtx.gz"),
         ("missing/x.npy", "folder does not exist"),
         ("b.npy/x.npy", "cannot be written"),
         ("folder.npy", "not a regular file"),

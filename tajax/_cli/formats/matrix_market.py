@@ -1,28 +1,31 @@
-"""Parsing the Matrix Market format.
+"""The Matrix Market format. Plain entries go to SciPy; the rest are parsed, or refused, here."""
 
-`scipy.io.mmread` (1.17) is not safe on damaged files: it reads "1,5" and "1.5D2" as 1 and 1.5, pads
-a cut-off symmetric array with zeros, and crashes the process on a file that ends in "1.5e". Here
-the numbers go through `numpy.loadtxt`, and memory follows what the file holds, not what it claims.
-"""
-
+import io
 import sys
 import warnings
-from typing import NamedTuple, TextIO, TypeAlias
+from typing import NamedTuple, TextIO
 
 import numpy as np
 import scipy.sparse
 
-from tajax._cli.errors import InputError, check_fits
-
-Matrix: TypeAlias = np.ndarray | scipy.sparse.coo_array
+from tajax._cli.capacity import BYTES_PER_NUMBER, check_claim, check_fits
+from tajax._cli.errors import InputError, quote
+from tajax._cli.formats.contents import Matrix
+from tajax._cli.formats.numerals import parse_real
+from tajax._cli.formats.plain_entries import read_plain_entries
 
 _LAYOUTS = ("coordinate", "array")
-_NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+_NUMBERS_PER_VALUE = {
+    "real": 1,
+    "double": 1,
+    "integer": 1,
+    "unsigned-integer": 1,
+    "complex": 2,
+    "pattern": 0,
+}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
-# Characters parsed at once: enough to hide Python's overhead, few enough to go over again quickly.
-_BATCH_CHARACTERS = 2**20
-# Characters of a faulty line that a message quotes.
-_QUOTED_CHARACTERS = 60
+# Characters parsed at once: enough to hide Python's overhead, few enough to stay in the cache.
+_BATCH_CHARACTERS = 2**18
 
 
 class _Header(NamedTuple):
@@ -41,26 +44,23 @@ class _Header(NamedTuple):
 def read_matrix_market(text: TextIO, name: str) -> Matrix:
     """The matrix in `text`, in double precision. `name` is what a warning calls the file."""
     header = _read_header(text)
-    table = _read_table(text, header, name)
-    values: np.ndarray
-    if header.field == "pattern":
-        values = np.ones(len(table))
-    elif header.field == "complex":
-        values = np.ascontiguousarray(table[:, -2:]).view(np.complex128)[:, 0]
-    else:
-        values = table[:, -1]
+    batches = []
+    while batch := text.read(_BATCH_CHARACTERS):
+        batches.append(batch + text.readline())
+    entries = _read_quickly(batches, header)
+    if entries is None:
+        entries = _read_carefully(batches, header)
+    _warn_of_an_open_end(batches, name)
 
-    if header.sparse:
-        rows, columns = _positions(table[:, :2], header.shape)
-    elif header.symmetry == "general":
-        return values.reshape(header.shape, order="F")
-    else:
-        # The file goes down each column of the lower triangle.
-        columns, rows = np.triu_indices(header.shape[0], int(header.symmetry == "skew-symmetric"))
-    if header.symmetry != "general":
-        values, rows, columns = _mirror(values, rows, columns, header)
-    matrix = scipy.sparse.coo_array((values, (rows, columns)), shape=header.shape)
-    return matrix if header.sparse else matrix.toarray()
+    if isinstance(entries, scipy.sparse.coo_array):
+        if header.symmetry == "general":
+            return entries
+        return _mirror(entries.data, entries.row, entries.col, header)
+    if header.symmetry == "general":
+        return entries.reshape(header.shape, order="F")
+    # The file goes down each column of the lower triangle.
+    columns, rows = np.triu_indices(header.shape[0], int(header.symmetry == "skew-symmetric"))
+    return _mirror(entries.ravel(), rows, columns, header).toarray()
 
 
 def _read_header(text: TextIO) -> _Header:
@@ -79,7 +79,7 @@ def _read_header(text: TextIO) -> _Header:
         sizes = []
     if len(sizes) != 2 + sparse:
         expected = "rows, columns and entries" if sparse else "rows and columns"
-        raise InputError(f"line {number} should count the {expected}, but is {_quote(line)}")
+        raise InputError(f"line {number} should count the {expected}, but is {quote(line)}")
     check_fits(rows, columns)
     if symmetry != "general" and rows != columns:
         raise InputError(f"a {symmetry} matrix is square, but the size is {rows} x {columns}")
@@ -90,57 +90,88 @@ def _read_header(text: TextIO) -> _Header:
         entries = rows * columns
     else:
         entries = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
-    return _Header(sparse, field, symmetry, (rows, columns), entries, number)
+    header = _Header(sparse, field, symmetry, (rows, columns), entries, number)
+    size = entries * header.numbers_per_entry * BYTES_PER_NUMBER
+    check_claim(size, f"the header promises {entries:,} entries")
+    return header
 
 
 def _parse_banner(line: str) -> tuple[str, str, str]:
-    if not line:
-        raise InputError("the file is empty")
     words = line.lower().lstrip("%").split()
     if words[:1] != ["matrixmarket"]:
         raise InputError(
-            "not a Matrix Market or .npy file: it should start with %%MatrixMarket, "
-            f"but starts with {_quote(line)}"
+            "a Matrix Market file should start with %%MatrixMarket, "
+            f"but this starts with {quote(line)}"
         )
     if len(words) != 5:
         raise InputError(
             "the first line should be like '%%MatrixMarket matrix coordinate real general', "
-            f"but is {_quote(line)}"
+            f"but is {quote(line)}"
         )
     choices = (("matrix",), _LAYOUTS, tuple(_NUMBERS_PER_VALUE), _SYMMETRIES)
     for word, allowed in zip(words[1:], choices, strict=True):
         if word not in allowed:
-            raise InputError(
-                f"the first line has {_quote(word)} in place of {' or '.join(allowed)}"
-            )
+            raise InputError(f"the first line has {quote(word)} in place of {' or '.join(allowed)}")
     layout, field, symmetry = words[2:]
     if (layout, field) == ("array", "pattern"):
         raise InputError("the first line says array pattern, but a pattern needs coordinates")
     return layout, field, symmetry
 
 
-def _read_table(text: TextIO, header: _Header, name: str) -> np.ndarray:
-    """The numbers after the header, an entry to a row."""
-    batches = [np.empty((0, header.numbers_per_entry))]
-    lines_read, last_line = header.lines, "\n"
-    while lines := text.readlines(_BATCH_CHARACTERS):
-        batches.append(_parse_batch(lines, lines_read + 1, header))
-        lines_read, last_line = lines_read + len(lines), lines[-1]
-    table = np.concatenate(batches)
+def _read_quickly(batches: list[str], header: _Header) -> Matrix | None:
+    """The stored entries, as `_read_carefully` gives them, or None if any is not plain."""
+    # SciPy allocates what is promised, and an entry takes at least two characters.
+    if not 0 < 2 * header.entries <= sum(map(len, batches)):
+        return None
+    field = header.field if header.field in ("complex", "pattern") else "real"
+    if header.sparse:
+        layout, size = "coordinate", f"{header.shape[0]} {header.shape[1]} {header.entries}"
+    else:
+        layout, size = "array", f"{header.entries} 1"
+    return read_plain_entries(
+        f"%%MatrixMarket matrix {layout} {field} general\n{size}\n",
+        batches,
+        indices=2 * header.sparse,
+        values=_NUMBERS_PER_VALUE[field],
+    )
+
+
+def _read_carefully(batches: list[str], header: _Header) -> Matrix:
+    """The stored entries: a sparse matrix, or a dense file's values in the order that they come."""
+    tables, lines_read = [np.empty((0, header.numbers_per_entry))], header.lines
+    for batch in batches:
+        lines = io.StringIO(batch).readlines()
+        tables.append(_parse_batch(lines, lines_read + 1, header))
+        lines_read += len(lines)
+    table = np.concatenate(tables)
 
     counts = f"the header promises {header.entries:,} entries, but the file has {len(table):,}"
     if len(table) < header.entries:
         raise InputError(f"{counts}: it is cut off, or the header is wrong")
     if len(table) > header.entries:
         raise InputError(counts)
-    # A cut inside the very last number leaves a valid file, just like one typed with no line end.
-    if not last_line[-1].isspace() and "%" not in last_line:
+
+    values: np.ndarray
+    if header.field == "pattern":
+        values = np.ones(len(table))
+    elif header.field == "complex":
+        values = np.ascontiguousarray(table[:, -2:]).view(np.complex128)[:, 0]
+    else:
+        values = table[:, -1]
+    if not header.sparse:
+        return values
+    return scipy.sparse.coo_array((values, _positions(table[:, :2], header.shape)), header.shape)
+
+
+def _warn_of_an_open_end(batches: list[str], name: str) -> None:
+    """A cut inside the very last number leaves a valid file, like one typed with no line end."""
+    last_line = batches[-1].rpartition("\n")[2] if batches else ""
+    if last_line[-1:].strip() and "%" not in last_line:
         print(
-            f"tajax: warning: {name}: the last line, {_quote(last_line)}, has no line end; "
+            f"tajax: warning: {name}: the last line, {quote(last_line)}, has no line end; "
             "if the file is cut off, its last number is wrong",
             file=sys.stderr,
         )
-    return table
 
 
 def _parse_batch(lines: list[str], first_line: int, header: _Header) -> np.ndarray:
@@ -153,15 +184,11 @@ def _parse_batch(lines: list[str], first_line: int, header: _Header) -> np.ndarr
     except ValueError:
         pass
 
-    # Line by line, to read Fortran's 1.5D+02 or else to say where the fault is.
+    # Line by line, to read Fortran's exponents or else to say where the fault is.
     entries = []
     for number, line in enumerate(lines, start=first_line):
-        if words := line.partition("%")[0].lower().replace("d", "e").split():
-            try:
-                entry = [float(word) for word in words]
-            except ValueError:
-                entry = []
-            if len(entry) != width:
+        if entry := [parse_real(word) for word in line.partition("%")[0].split()]:
+            if len(entry) != width or None in entry:
                 raise InputError(_faulty_line(number, line, header))
             entries.append(entry)
     return np.array(entries).reshape(-1, width)
@@ -171,7 +198,7 @@ def _faulty_line(number: int, line: str, header: _Header) -> str:
     value: list[list[str]] = [[], ["one number"], ["a real part", "an imaginary part"]]
     parts = ["a row", "a column"] * header.sparse + value[_NUMBERS_PER_VALUE[header.field]]
     expected = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-    message = f"line {number} should hold {expected}, but is {_quote(line)}"
+    message = f"line {number} should hold {expected}, but is {quote(line)}"
     if "," in line:
         return f"{message}: use spaces between numbers, and a point for decimals"
     return message if line.endswith("\n") else f"{message}: the file may be cut off"
@@ -193,7 +220,7 @@ def _positions(pairs: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, n
 
 def _mirror(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, header: _Header
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> scipy.sparse.coo_array:
     """Add the triangle that a symmetric, skew-symmetric or Hermitian file leaves out."""
     images = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
     mirrored = images[header.symmetry](values)
@@ -202,19 +229,20 @@ def _mirror(
     if np.any(~off_diagonal & np.isfinite(values) & (mirrored != values)):
         required = "real" if header.symmetry == "hermitian" else "zero"
         raise InputError(f"the header says {header.symmetry}, but the diagonal is not {required}")
-    side = header.shape[0]
-    if np.isin(columns[above] * side + rows[above], rows[below] * side + columns[below]).any():
+    if above.any() and below.any() and _has_both_triangles(rows, columns, header.shape[0]):
         raise InputError(
             f"the header says {header.symmetry}, but both triangles are stored: "
             "say general, or store one"
         )
-    return (
-        np.concatenate([values, mirrored[off_diagonal]]),
+    positions = (
         np.concatenate([rows, columns[off_diagonal]]),
         np.concatenate([columns, rows[off_diagonal]]),
     )
+    values = np.concatenate([values, mirrored[off_diagonal]])
+    return scipy.sparse.coo_array((values, positions), header.shape)
 
 
-def _quote(text: str) -> str:
-    text = text.strip()
-    return ascii(text[:_QUOTED_CHARACTERS] + "..." * (len(text) > _QUOTED_CHARACTERS))
+def _has_both_triangles(rows: np.ndarray, columns: np.ndarray, side: int) -> bool:
+    """Whether any entry is stored along with its mirror image."""
+    pairs = np.maximum(rows, columns).astype(np.int64) * side + np.minimum(rows, columns)
+    return bool(np.isin(pairs[rows < columns], pairs[rows > columns]).any())
