@@ -59,6 +59,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--radius", type=_amount, help="keep |x| at most this")
     add("--method", choices=METHODS, help="default: chosen by the kind and shape of A")
     add("--decimal", choices=DECIMAL_MARKS, help="the decimal mark, where a table reads either way")
+    add("--version", action="version", version=f"tajax {tajax.__version__}")
     options = parser.parse_intermixed_args(argv)
     if options.A is None and any(value is not None for value in vars(options).values()):
         parser.error("options need a matrix file; the demonstration takes none")

@@ -105,6 +105,12 @@ def test_the_b_inside_a_file_is_used(succeed):
     assert report["b"] == "length 3, real"
 
 
+def test_the_version_needs_no_file(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["--version"])
+    assert (stop.value.code, capsys.readouterr().out) == (0, f"tajax {tajax.__version__}\n")
+
+
 def test_without_a_file_b_is_all_ones(succeed):
     x, report = succeed("A.mtx")
     np.testing.assert_allclose(x, [1, 0], atol=1e-14)
