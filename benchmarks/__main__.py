@@ -1,52 +1,108 @@
-"""`python -m benchmarks`: run the suites, print their tables, and save their results."""
+"""Time tajax beside its peers, and check every answer.
+
+A NAME is a suite (real), a row (real/ReLU features), or a part of some rows' names, in one suite
+(sparse/64 sides) or in any (growth).
+"""
 
 import argparse
+import logging
 import sys
 import time
-import traceback
+from collections.abc import Sequence
+from pathlib import Path
 
 from benchmarks import results
-from benchmarks.problems import public_folder
-from benchmarks.suites import SUITES, run_suite
-from benchmarks.tables import suite_tables, verdict_table
-from benchmarks.timing import in_fresh_process
-from benchmarks.verdicts import suite_verdicts
+from benchmarks.suites import SUITES
+from benchmarks.tables import listing, means
+from benchmarks.workload import Record, measure
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"by default all: {', '.join(SUITES)}")
-    parser.add_argument("--small", action="store_true", help="a smoke run at tiny sizes")
-    arguments = parser.parse_args()
-    names = arguments.suites or list(SUITES)
-    if unknown := [name for name in names if name not in SUITES]:
-        parser.error(f"no suite {unknown[0]}. Choose from {', '.join(SUITES)}.")
-    if "public" in names:
-        try:
-            public_folder()
-        except FileNotFoundError as error:
-            parser.error(f"{error} Or name other suites than public.")
-
-    verdicts, failed = [], []
+def select(names: Sequence[str]) -> dict[str, list[str]]:
+    """The titles of the chosen rows in each suite. A whole name beats a part of one."""
+    rows = [(suite, title) for suite in SUITES for title in SUITES[suite].rows]
+    chosen = set() if names else set(rows)
     for name in names:
-        start = time.perf_counter()
-        try:
-            result = in_fresh_process(run_suite, name, arguments.small)
-        except Exception:  # the other suites are still worth their minutes
-            traceback.print_exc()
-            failed.append(name)
-            continue
-        results.save(name, result)
-        verdicts += suite_verdicts(result)
-        seconds = time.perf_counter() - start
-        print(f"## {name} ({seconds:.0f} s)\n\n{suite_tables(result)}\n", flush=True)
-    print(verdict_table(verdicts))
-    if arguments.small:
-        print("\nThis was a smoke run: the targets are for the full sizes.")
-    if failed:
-        print(f"These suites failed: {', '.join(failed)}.", file=sys.stderr)
-    return 1 if failed else 0
+        suite, _, part = (f"{name}/" if name in SUITES else name).rpartition("/")
+        among = [row for row in rows if suite in ("", row[0])]
+        found = [row for row in among if part == row[1]] or [r for r in among if part in r[1]]
+        if not found:
+            raise ValueError(f"No suite or row matches {name!r}. --list shows them all.")
+        chosen.update(found)
+    titles = {suite: [t for t in SUITES[suite].rows if (suite, t) in chosen] for suite in SUITES}
+    return {suite: found for suite, found in titles.items() if found}
+
+
+def run_row(suite: str, title: str, small: bool, solvers: Sequence[str] | None = None) -> Record:
+    workload = SUITES[suite].rows[title](small)
+    if solvers:
+        kept = {name: one for name, one in workload.solvers.items() if name in solvers}
+        if not kept:
+            raise LookupError(f"Its solvers are {', '.join(workload.solvers)}.")
+        workload = workload._replace(solvers=kept)
+    return measure(workload, timed=SUITES[suite].cost == "seconds")
+
+
+def main(command: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add, file = parser.add_argument, {"nargs": "?", "const": results.SPEED, "type": Path}
+    add("names", nargs="*", metavar="NAME", help=f"by default all of {', '.join(SUITES)}")
+    add("--solvers", nargs="+", metavar="SOLVER", help="run only these")
+    add("--small", action="store_true", help="a smoke run at tiny sizes")
+    add("--save", **file, metavar="FILE", help="add the rows to a file, by default the manual's")
+    add("--show", **file, metavar="FILE", help="print saved rows, and measure nothing")
+    add("--list", action="store_true", help="print the names of the rows")
+    arguments = parser.parse_args(command)
+    try:
+        chosen = select(arguments.names)
+    except ValueError as error:
+        parser.error(str(error))
+    if arguments.list:
+        print("\n".join(f"{suite}/{title}" for suite in chosen for title in chosen[suite]))
+        return 0
+    if arguments.save == results.SPEED and (arguments.small or arguments.solvers):
+        parser.error("The manual's results need full sizes and all solvers. Give --save a file.")
+
+    fresh = {"environment": results.environment(), "small": arguments.small, "suites": {}}
+    path = arguments.show or arguments.save
+    result = (path and results.load(path)) or fresh
+    if arguments.show and result is fresh:
+        parser.error(f"There is no {path}.")
+    if not arguments.show and _conditions(result) != _conditions(fresh):
+        parser.error(
+            f"{path} is from other versions, sizes or hardware. Delete it, or name another."
+        )
+
+    began, faults = time.perf_counter(), []
+    for suite, titles in chosen.items():
+        saved, rows, cost = result["suites"].setdefault(suite, {}), {}, SUITES[suite].cost
+        for title in [title for title in titles if title in saved or not arguments.show]:
+            print(f"{suite}/{title}  (at {time.perf_counter() - began:.0f} s)", flush=True)
+            if not arguments.show:
+                try:
+                    saved[title] = run_row(suite, title, arguments.small, arguments.solvers)
+                except (FileNotFoundError, LookupError) as error:
+                    print(f"  not run. {error}")
+                    faults.append(f"{suite}/{title}")
+                    continue
+                if arguments.save:
+                    results.save(path, result)
+            rows[title] = saved[title]
+            print(listing(rows[title], cost), flush=True)
+            if not rows[title]["solvers"].get("tajax", {"right": True})["right"]:
+                faults.append(f"{suite}/{title}")
+        if len(rows) > 1:
+            print(f"{suite}, each cost over tajax's\n{means(rows, cost)}\n")
+    print(f"That took {time.perf_counter() - began:.0f} s.")
+    if faults:
+        print(f"Not run, or tajax was wrong: {'; '.join(faults)}", file=sys.stderr)
+    return 1 if faults else 0
+
+
+def _conditions(result: Record) -> Record:
+    return result["environment"] | {"date": None, "small": result["small"]}
 
 
 if __name__ == "__main__":
+    # JAX logs a long traceback for each solver that raises, which the listing says in a line.
+    logging.getLogger("jax").setLevel(logging.CRITICAL)
     sys.exit(main())

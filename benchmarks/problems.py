@@ -14,9 +14,11 @@ KINDS = ("general", "low-rank", "ill-conditioned")
 _SMALLER_HALF = {"low-rank": 0.0, "ill-conditioned": 0.001}
 
 
-def paper_systems(n: int, distribution: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def paper_systems(
+    n: int, distribution: str, seed: int = 0
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """The kind, A and b = Ax of the paper's three families. They share one draw and its SVD."""
-    rng = np.random.default_rng([n, DISTRIBUTIONS.index(distribution)])
+    rng = np.random.default_rng([n, DISTRIBUTIONS.index(distribution), seed])
     draw = rng.random if distribution == "uniform" else rng.standard_normal
     general = draw((n, n))
     left, values, right = np.linalg.svd(general)
@@ -28,7 +30,7 @@ def paper_systems(n: int, distribution: str) -> Iterator[tuple[str, np.ndarray, 
 
 
 def dense_system(
-    shape: tuple[int, ...], columns: int | None, condition: float, rank: int | None = None
+    shape: tuple[int, ...], columns: int | None, condition: float = 30, rank: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A float32 A, or a stack of them, with a geometric spectrum from 1 down, and a Gaussian b."""
     rng = np.random.default_rng(0)
@@ -69,17 +71,23 @@ def scattered_system(m: int, n: int, per_row: int) -> tuple[scipy.sparse.csr_arr
     return A, rng.standard_normal(n)
 
 
-def public_folder() -> Path:
-    folder = Path(os.environ.get("TAJAX_TEST_DATA", "")) / "matrices"
-    if not folder.is_dir():
-        raise FileNotFoundError("Set TAJAX_TEST_DATA to the folder that holds matrices/.")
-    return folder
+def one_hot_system(m: int, levels: tuple[int, ...]) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """A regression on factors, an intercept and two numbers. Each factor sums to the intercept."""
+    rng = np.random.default_rng(0)
+    factors = [scipy.sparse.eye_array(k, format="csr")[rng.integers(k, size=m)] for k in levels]
+    numbers = scipy.sparse.csr_array(np.column_stack([np.ones(m), rng.standard_normal((m, 2))]))
+    A = scipy.sparse.hstack([*factors, numbers], format="csr")
+    return A, A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(m)
 
 
-def public_system(name: str) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    """A matrix of the SuiteSparse collection, with its own right-hand side."""
-    A, b = (
-        scipy.sparse.csr_array(scipy.io.mmread(public_folder() / f"{stem}.mtx.gz"), dtype=float)
-        for stem in (name, f"{name}_b")
-    )
-    return A, b.toarray().ravel()
+def public_matrix(name: str) -> scipy.sparse.csr_array:
+    """A matrix of the SuiteSparse collection. NAME_b is the right-hand side of NAME."""
+    path = Path(os.environ.get("TAJAX_TEST_DATA", "")) / "matrices" / f"{name}.mtx.gz"
+    if not path.is_file():
+        raise FileNotFoundError(f"Set TAJAX_TEST_DATA to a folder with matrices/{path.name}.")
+    return scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False), dtype=float)
+
+
+def cotangent_like(shape: tuple[int, ...]) -> np.ndarray:
+    """The gradient of a loss in x."""
+    return np.random.default_rng(1).standard_normal(shape, np.float32)

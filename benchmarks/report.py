@@ -1,49 +1,75 @@
-"""`python -m benchmarks.report`: rewrite the generated parts of a page from the saved results."""
+"""`python -m benchmarks.report`: write the saved results into docs/performance.md."""
 
-import argparse
 import re
+import statistics
+import sys
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from benchmarks import results
-from benchmarks.chart import draw_chart
-from benchmarks.results import Record
 from benchmarks.suites import SUITES
-from benchmarks.tables import suite_tables, verdict_table
-from benchmarks.verdicts import suite_verdicts
+from benchmarks.tables import ratio, ratio_text, suite_table
+from benchmarks.workload import Record
 
-PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
-_BLOCK = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-
-
-def write_report(page: Path) -> None:
-    """Fill each marked block of `page`, and draw the chart beside it."""
-    measured = {name: result for name in SUITES if (result := results.load(name))}
-    blocks = {name: suite_tables(result) for name, result in measured.items()}
-    if measured:
-        chart = page.with_suffix(".png")
-        draw_chart(list(measured.values()), chart)
-        verdicts = [verdict for result in measured.values() for verdict in suite_verdicts(result)]
-        blocks["summary"] = verdict_table(verdicts)
-        blocks["chart"] = f"![Speed against each target, and time against size]({chart.name})"
-        blocks["environment"] = _environments(measured)
-
-    def fill(match: re.Match[str]) -> str:
-        return f"{match[1]}\n{blocks.get(match[2], 'Not measured yet.')}\n\n{match[3]}"
-
-    page.write_text(_BLOCK.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+_GENERATED = re.compile(r"(?<=<!-- generated -->\n).*(?=<!-- end -->)", re.S)
 
 
-def _environments(measured: dict[str, Record]) -> str:
-    suites: dict[str, list[str]] = {}
-    for name, result in measured.items():
-        warning = " **A smoke run, at tiny sizes.**" if result["small"] else ""
-        suites.setdefault(results.describe(result["environment"]) + warning, []).append(name)
-    if len(suites) == 1:
-        return next(iter(suites))
-    return "\n".join(f"- {', '.join(names)}: {text}" for text, names in suites.items())
+def write_report(result: Record, page: Path = PAGE) -> None:
+    """Replace the page's generated part, and draw the chart beside it."""
+    measured = {
+        name: {title: saved[title] for title in suite.rows if title in saved}
+        for name, suite in SUITES.items()
+        if (saved := result["suites"].get(name))
+    }
+    chart = page.with_suffix(".png")
+    _draw_chart(
+        {name: measured[name] for name in measured if SUITES[name].cost == "seconds"}, chart
+    )
+    parts = [
+        results.describe(result["environment"]),
+        f"![The time of the fastest right peer over tajax's, on each workload]({chart.name})",
+    ]
+    for name, rows in measured.items():
+        suite = SUITES[name]
+        ratios = [one for row in rows.values() if (one := ratio(row, suite.cost))]
+        caption = f"Suite `{name}`. {suite.caption}"
+        if name == "real" and ratios:
+            mean = statistics.geometric_mean(ratios)
+            caption += f" The geometric mean of the {len(ratios)} ratios is {mean:.2f}×."
+        parts.append(f"### {suite.title}\n{caption}\n\n{suite_table(rows, suite.cost)}")
+    text = _GENERATED.sub(lambda _: "\n\n".join(parts) + "\n\n", page.read_text(encoding="utf-8"))
+    page.write_text(text, encoding="utf-8")
+
+
+def _draw_chart(measured: dict[str, dict[str, Record]], path: Path) -> None:
+    """A bar for each row, from 1 to its ratio, under the title of its suite."""
+    lines: list[tuple[str, Record | None]] = []
+    for name, rows in measured.items():
+        lines += [(SUITES[name].title, None), *rows.items()]
+    figure = Figure(figsize=(9, 1 + 0.18 * len(lines)), layout="constrained")
+    ax = figure.subplots()
+    for place, (_, row) in enumerate(lines):
+        if row is not None:
+            if found := ratio(row, "seconds"):
+                ax.barh(place, found - 1, left=1, color="#0072B2" if found >= 1 else "#D55E00")
+            style = {"va": "center", "size": 8, "transform": ax.get_yaxis_transform()}
+            ax.text(1.01, place, ratio_text(row, "seconds"), **style)
+    ax.axvline(1, color="black", linewidth=0.6)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:.3g}×")
+    ax.set_yticks(range(len(lines)), [title.replace("`", "") for title, _ in lines], size=8)
+    for label, (_, row) in zip(ax.get_yticklabels(), lines, strict=True):
+        label.set_fontweight("bold" if row is None else "normal")
+    ax.tick_params(left=False)
+    ax.grid(axis="x", alpha=0.25)
+    ax.use_sticky_edges = False
+    ax.set(ylim=(len(lines), -1), xlabel="the fastest right peer's time over tajax's")
+    figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.report", description=__doc__)
-    parser.add_argument("page", nargs="?", type=Path, default=PAGE)
-    write_report(parser.parse_args().page)
+    if (saved := results.load(results.SPEED)) is None:
+        sys.exit("There are no results yet. Run `python -m benchmarks --save` first.")
+    write_report(saved)

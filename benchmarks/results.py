@@ -1,4 +1,4 @@
-"""Result files: one for each suite, with the versions and the hardware that gave them."""
+"""Result files, with the versions and the hardware that gave them."""
 
 import datetime
 import json
@@ -6,13 +6,15 @@ import os
 import platform
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import jax
 
-Record = dict[str, Any]
+from benchmarks.workload import Record
 
-_PACKAGES = ("jax", "jaxlib", "equinox", "lineax", "numpy", "scipy")
+FOLDER = Path(__file__).parent / "results"
+SPEED, PAPER = FOLDER / "speed.json", FOLDER / "paper.json"
+
+_PACKAGES = ("jax", "jaxlib", "equinox", "lineax", "numpy", "scipy", "optax", "jaxnnls")
 # Each of these changes the speed of LAPACK or XLA. Only whether it is set is recorded.
 _VARIABLES = (
     "OPENBLAS_CORETYPE",
@@ -23,27 +25,16 @@ _VARIABLES = (
 )
 
 
-def folder() -> Path:
-    return Path(os.environ.get("TAJAX_RESULTS") or Path(__file__).parent / "results")
-
-
-def load(name: str) -> Record | None:
-    path = folder() / f"{name}.json"
+def load(path: Path) -> Record | None:
     return json.loads(path.read_text(encoding="utf-8")) if path.exists() else None
 
 
-def save(name: str, result: Record) -> None:
-    """Write a result. A smoke run is kept only in a folder that TAJAX_RESULTS names."""
-    if result["small"] and not os.environ.get("TAJAX_RESULTS"):
-        return
-    folder().mkdir(parents=True, exist_ok=True)
-    text = json.dumps(_rounded(result), indent=1, ensure_ascii=False, allow_nan=False)
-    (folder() / f"{name}.json").write_text(text + "\n", encoding="utf-8")
-
-
-def _rounded(value: Any) -> Any:
-    """The same data with six digits in each float."""
-    return json.loads(json.dumps(value), parse_float=lambda text: float(f"{float(text):.6g}"))
+def save(path: Path, result: Record) -> None:
+    """Write a result, with five digits in each float."""
+    rounded = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.5g}"))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    text = json.dumps(rounded, indent=1, ensure_ascii=False, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
 
 
 def environment() -> Record:

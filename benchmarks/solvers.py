@@ -1,13 +1,12 @@
-"""tajax, JAX's and SciPy's solvers and the floors, each as a function of (A, b, tolerance).
-
-A direct solver ignores the tolerance.
-"""
+"""The solvers that several suites share, and the training step through any of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
@@ -19,101 +18,92 @@ import tajax
 AMPLE_STEPS = 50_000
 
 
-class Answer(NamedTuple):
-    x: Any
-    steps: Any = None
-    gradients: tuple[Array, Array] | None = None
+def _tajax(A: Array, b: Array, cutoff: float | None, ridge: float | None) -> Array:
+    return tajax.solve(A, b, ridge=ridge).x
 
 
-Solver = Callable[[Any, Any, float], Answer]
+def _stacking_the_ridge(solver: Callable[[Array, Array, float | None], Array]) -> Callable:
+    """A ridge is more rows, or for a wide A more columns, of √ridge I."""
+
+    def with_ridge(A: Array, b: Array, cutoff: float | None, ridge: float | None) -> Array:
+        if ridge is None:
+            return solver(A, b, cutoff)
+        m, n = A.shape
+        extra = ridge**0.5 * jnp.eye(min(m, n), dtype=A.dtype)
+        if m < n:
+            return solver(jnp.hstack([A, extra]), b, cutoff)[:n]
+        zeros = jnp.zeros((n, *b.shape[1:]), b.dtype)
+        return solver(jnp.vstack([A, extra]), jnp.concatenate([b, zeros]), cutoff)
+
+    return with_ridge
 
 
-def tajax_with(**options: Any) -> Solver:
-    """tajax, where the tolerance is the paper's ε."""
+def by_lineax(A: Array, b: Array, method: lineax.AbstractLinearSolver, **options: Any) -> Array:
+    """lineax takes one right-hand side. `vmap` over more does not repeat the factorisation."""
 
-    def solver(A: Any, b: Array, tolerance: float) -> Answer:
-        solution = tajax.solve(A, b, atol=tolerance, **options)
-        return Answer(solution.x, solution.steps)
+    def solve(column: Array) -> Array:
+        operator = lineax.MatrixLinearOperator(A)
+        return lineax.linear_solve(operator, column, method, throw=False, **options).value
+
+    return solve(b) if b.ndim == 1 else jax.vmap(solve, 1, 1)(b)
+
+
+def _normal_equations(solve: Callable[[Array, Array], Array]) -> Callable:
+    """Those of the shorter side, as one writes them by hand: no refinement and no check."""
+
+    def solver(A: Array, b: Array, cutoff: float | None, ridge: float | None) -> Array:
+        tall = A.shape[0] >= A.shape[1]
+        gram = A.T @ A if tall else A @ A.T
+        if ridge is not None:
+            gram += ridge * jnp.eye(len(gram), dtype=A.dtype)
+        # b.T @ A, because XLA may copy A to transpose it.
+        return solve(gram, (b.T @ A).T) if tall else (solve(gram, b).T @ A).T
 
     return solver
 
 
-def tajax_default(A: Any, b: Array, tolerance: float) -> Answer:
-    solution = tajax.solve(A, b)
-    return Answer(solution.x, solution.steps)
+# Each is a function of A, b, an SVD's relative cutoff, and a ridge or None.
+DENSE = {
+    "tajax": _tajax,
+    "lstsq": _stacking_the_ridge(lambda A, b, cutoff: jnp.linalg.lstsq(A, b, cutoff)[0]),
+    "lineax SVD": _stacking_the_ridge(lambda A, b, cutoff: by_lineax(A, b, lineax.SVD(cutoff))),
+    "lineax QR": _stacking_the_ridge(lambda A, b, cutoff: by_lineax(A, b, lineax.QR())),
+    "normal LU": _normal_equations(jnp.linalg.solve),
+    "normal Cholesky": _normal_equations(lambda G, y: jax.scipy.linalg.solve(G, y, assume_a="pos")),
+}
 
 
-def tajax_to_rtol(A: Any, b: Array, tolerance: float) -> Answer:
-    solution = tajax.solve(A, b, rtol=tolerance)
-    return Answer(solution.x, solution.steps)
+def gelsy(A: np.ndarray, b: np.ndarray, cutoff: float) -> np.ndarray:
+    return scipy.linalg.lstsq(A, b, cutoff, check_finite=False, lapack_driver="gelsy")[0]
 
 
-def rank_cutoff(A: Any) -> float:
-    """NumPy's rule. On every system here it falls in the gap below the nonzero singular values."""
-    return float(np.finfo(A.dtype).eps) * max(A.shape)
+def lsqr(A: Any, b: np.ndarray, tolerance: float) -> np.ndarray:
+    options = {"atol": tolerance, "btol": tolerance, "conlim": 0, "iter_lim": AMPLE_STEPS}
+    return scipy.sparse.linalg.lsqr(A, b, **options)[0]
 
 
-def jax_lstsq(A: Array, b: Array, tolerance: float) -> Answer:
-    return Answer(jnp.linalg.lstsq(A, b, rcond=rank_cutoff(A))[0])
+def lsmr(A: Any, b: Array, tolerance: float) -> Array:
+    x_like = jax.ShapeDtypeStruct(A.shape[1:], A.dtype)
+    operator = lineax.FunctionLinearOperator(lambda x: A @ x, x_like)
+    if isinstance(A, Array):
+        operator = lineax.MatrixLinearOperator(A)
+    method = lineax.LSMR(tolerance, 0.0, max_steps=AMPLE_STEPS, conlim=float("inf"))
+    return lineax.linear_solve(operator, b, method, throw=False).value
 
 
-def cholesky(A: Array, b: Array, tolerance: float) -> Answer:
-    """The normal equations of the shorter side, with no refinement and no check."""
-
-    def inverse_times(gram: Array, vectors: Array) -> Array:
-        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram), vectors)
-
-    if A.shape[0] >= A.shape[1]:
-        return Answer(inverse_times(A.T @ A, (b.T @ A).T))
-    return Answer((inverse_times(A @ A.T, b).T @ A).T)
+# These two are cached so that workloads of one shape share a compiled program.
+@cache
+def over_stack(solver: Callable) -> Callable:
+    return lambda A, b, *rest: jax.vmap(lambda A, b: solver(A, b, *rest))(A, b)
 
 
-def gelsy(A: np.ndarray, b: np.ndarray, tolerance: float) -> Answer:
-    options = {"cond": rank_cutoff(A), "lapack_driver": "gelsy", "check_finite": False}
-    return Answer(scipy.linalg.lstsq(A, b, **options)[0])
+@cache
+def step_through(solver: Callable) -> Callable:
+    """x = solver(A, b, ...), and the gradients of ⟨cotangent, x⟩ in A and b."""
 
+    def step(A: Array, b: Array, cotangent: Array, *rest: Any) -> tuple[Array, Array, Array]:
+        x, pull_back = jax.vjp(lambda A, b: solver(A, b, *rest), A, b)
+        # The backward pass waits for x, as that of any real loss must.
+        return x, *pull_back(lax.select(jnp.isnan(x), x, cotangent))
 
-def lsqr(A: Any, b: np.ndarray, tolerance: float, max_steps: int = AMPLE_STEPS) -> Answer:
-    """SciPy's LSQR, one column of b after another."""
-    options = {"atol": tolerance, "btol": tolerance, "conlim": 0, "iter_lim": max_steps}
-    columns = np.ascontiguousarray(b.reshape(len(b), -1).T)
-    runs = [scipy.sparse.linalg.lsqr(A, column, **options) for column in columns]
-    return Answer(np.stack([run[0] for run in runs], axis=1), [run[2] for run in runs])
-
-
-def lsqr_to_residual(
-    A: np.ndarray, b: np.ndarray, tolerance: float, max_steps: int = AMPLE_STEPS
-) -> Answer:
-    """SciPy's LSQR, stopped at ‖Ax − b‖ ≤ tolerance."""
-    btol = tolerance / np.linalg.norm(b)
-    x, _, steps, *_ = scipy.sparse.linalg.lsqr(
-        A, b, atol=0, btol=btol, conlim=0, iter_lim=max_steps
-    )
-    return Answer(x, steps)
-
-
-def bare_products(there_and_back: Callable[[Array], Array], x: Array, steps: Any) -> Answer:
-    """A loop that does nothing but x ← AᵀAx. The caller scales A, so that x cannot overflow."""
-    return Answer(lax.fori_loop(0, steps, lambda _, x: there_and_back(x), x), steps)
-
-
-def by_columns(solver: Solver) -> Solver:
-    """A solver of one right-hand side, mapped by `vmap` over the columns of b if it has any."""
-    mapped = jax.vmap(solver, in_axes=(None, 1, None), out_axes=Answer(1, 0, None))
-    return lambda A, b, tolerance: (solver if b.ndim == 1 else mapped)(A, b, tolerance)
-
-
-def with_gradients(solver: Solver) -> Callable[[Array, Array, Array, float], Answer]:
-    """`value_and_grad` of ⟨cotangent, x⟩ in A and b. A stack of systems is mapped by `vmap`."""
-
-    def loss(A: Array, b: Array, cotangent: Array, tolerance: float) -> tuple[Array, Answer]:
-        solve = jax.vmap(solver, in_axes=(0, 0, None)) if A.ndim == 3 else solver
-        answer = solve(A, b, tolerance)
-        return jnp.vdot(cotangent, answer.x), answer
-
-    def training_step(A: Array, b: Array, cotangent: Array, tolerance: float) -> Answer:
-        differentiate = jax.value_and_grad(loss, argnums=(0, 1), has_aux=True)
-        (_, answer), gradients = differentiate(A, b, cotangent, tolerance)
-        return answer._replace(gradients=gradients)
-
-    return training_step
+    return step

@@ -1,108 +1,123 @@
-"""Results as Markdown tables."""
+"""Measured rows as text: a Markdown table for the manual, and a listing for the terminal."""
 
+import statistics
 from collections.abc import Iterable, Sequence
 
-from benchmarks.results import Record
-from benchmarks.verdicts import Verdict, fastest_peer
+from benchmarks.workload import Record, is_over
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A table without its empty columns."""
-    columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
-    if not columns:
-        return ""
-    names, *lines = zip(*columns, strict=True)
-    return "\n".join(f"| {' | '.join(line)} |" for line in [names, ["---"] * len(names), *lines])
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def duration(seconds: float) -> str:
-    for unit, size in [("s", 1.0), ("ms", 1e-3)]:
-        if seconds >= 0.9995 * size:
+    for unit, size in [("µs", 1e-6), ("ms", 1e-3)]:
+        if seconds < 999.5 * size:
             return f"{seconds / size:.3g} {unit}"
-    return f"{seconds / 1e-6:.3g} µs"
+    return f"{seconds:.3g} s"
 
 
-def verdict_table(verdicts: Iterable[Verdict]) -> str:
-    words = {True: "met", False: "**missed**", None: ""}
-    aim_words = {True: ": reached", False: ": not reached", None: ""}
-    return table(
-        ["workload", "measured", "target", "verdict", "aim"],
-        (
-            [v.workload, v.measured, v.target, words[v.met], v.aim + aim_words[v.aim_met]]
-            for v in verdicts
-        ),
-    )
+def best_peer(row: Record, cost: str) -> str | None:
+    """The cheapest peer that is right."""
+    solvers = row["solvers"]
+    peers = [name for name in solvers if solvers[name]["right"] and not name.startswith("tajax")]
+    return min(peers, key=lambda name: solvers[name][cost], default=None)
 
 
-def suite_tables(result: Record) -> str:
-    """Every measurement of a suite."""
-    if "systems" in result:
-        return _memory_table(result["systems"])
-    if "series" in result:
-        return "\n\n".join(_series_table(series) for series in result["series"])
-    return "\n\n".join(_row_table(row) for row in result["rows"])
+def ratio(row: Record, cost: str) -> float | None:
+    """The best peer's cost over tajax's. There is none unless both are right."""
+    peer = best_peer(row, cost)
+    if peer is None or not row["solvers"].get("tajax", {}).get("right"):
+        return None
+    return _over_tajax(row, peer, cost)
 
 
-def _row_table(row: Record) -> str:
-    peer = fastest_peer(row)
-    parts = ("trace", "lower", "compile")
+def ratio_text(row: Record, cost: str) -> str:
+    if (found := ratio(row, cost)) is not None:
+        return _times(found)
+    own = row["solvers"].get("tajax")
+    if own is None or "failed" in own:
+        return "tajax failed" if own else "none"
+    return "no peer is right" if own["right"] else "tajax is wrong"
+
+
+def suite_table(rows: dict[str, Record], cost: str) -> str:
+    """A row for each workload and a column for each solver."""
+    names = _solver_names(rows)
     lines = [
         [
-            entry["solver"],
-            "**fastest right peer**" if entry is peer else entry["role"].replace("tajax", ""),
-            ("over " if entry.get("cut_short") else "") + duration(entry["seconds"]),
-            *(duration(entry[part]) if part in entry else "" for part in parts),
-            _error(entry, "error"),
-            _error(entry, "gradient_error"),
-            _rightness(entry),
-            f"{entry['steps']:,}" if entry.get("steps") else "",
-            f"{entry['tolerance']:.1e}" if entry.get("tolerance") else "",
+            title + (" †" if "residual" in row["allowed"] else ""),
+            ratio_text(row, cost),
+            *(_cell(row, name, cost) for name in names),
         ]
-        for entry in row["entries"]
+        for title, row in rows.items()
     ]
-    header = ["solver", "role", "time", *parts, "error", "gradient error", "right"]
-    allowed = f" Right means an error of at most {row['allowed']:.1e}." if "allowed" in row else ""
-    return f"**{row['title']}.**{allowed}\n\n" + table([*header, "steps", "tolerance"], lines)
+    return table(["workload", "ratio", *names], lines)
 
 
-def _error(entry: Record, key: str) -> str:
-    if key not in entry:
-        return ""
-    if entry.get("raised"):
-        return "it raised"
-    return "not finite" if entry[key] is None else f"{entry[key]:.1e}"
+def listing(row: Record, cost: str) -> str:
+    """Each solver's cost, that over tajax's, and all its errors."""
+    lines = []
+    for name, entry in row["solvers"].items():
+        if "failed" in entry:
+            lines.append(f"  {name:24} failed: {entry['failed']}")
+            continue
+        over = _over_tajax(row, name, cost)
+        notes = [f"{check} {_error(error)}" for check, error in entry["errors"].items()]
+        notes += [f"at {entry['setting']:.4g}"] if "setting" in entry else []
+        lines.append(
+            f"  {name:24} {_amount(row, name, cost):>8} {_times(over) if over else '':>7}"
+            f"  {'right' if entry['right'] else 'WRONG'}  {', '.join(notes)}"
+        )
+    allowed = ", ".join(f"{check} {_error(limit)}" for check, limit in row["allowed"].items())
+    return "\n".join([*lines, f"  ratio: {ratio_text(row, cost)}. Allowed: {allowed}"])
 
 
-def _rightness(entry: Record) -> str:
-    if "error" not in entry:
-        return ""
-    return "yes" if entry["right"] else "cut short" if entry.get("cut_short") else "no"
-
-
-def _series_table(series: Record) -> str:
-    def cell(entry: Record) -> str:
-        wrong = "" if entry["right"] else ", not right"
-        return f"{duration(entry['seconds'])} ({_error(entry, 'error')}{wrong})"
-
-    solvers = [entry["solver"] for entry in series["rows"][0]["entries"]]
-    lines = ([row["title"], *map(cell, row["entries"])] for row in series["rows"])
-    return f"**{series['title']}.** Time (error).\n\n" + table(["size", *solvers], lines)
-
-
-def _memory_table(systems: list[Record]) -> str:
-    return table(
-        ["system", "entries", "prepare", "solve", "steps", "a step", "error", "peak memory"],
-        (
-            [
-                system["title"],
-                f"{system['entries']:,}",
-                duration(system["prepare_seconds"]),
-                duration(system["seconds"]),
-                str(system["steps"]),
-                duration(system["step_seconds"]),
-                _error(system, "error"),
-                f"{system['peak_bytes'] / 1e9:.2f} GB",
-            ]
-            for system in systems
-        ),
+def means(rows: dict[str, Record], cost: str) -> str:
+    """The ratios over several rows: to the best peer, and to each solver, right or not."""
+    columns = {"the best right peer": [ratio(row, cost) for row in rows.values()]}
+    for name in _solver_names(rows):
+        columns[name] = [_over_tajax(row, name, cost) for row in rows.values()]
+    return "\n".join(
+        f"  {name:24} geometric mean {_times(statistics.geometric_mean(ratios))}, "
+        f"least {_times(min(ratios))}, over {len(ratios)} of {len(rows)} rows"
+        for name, column in columns.items()
+        if name != "tajax" and (ratios := [one for one in column if one])
     )
+
+
+def _solver_names(rows: dict[str, Record]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows.values() for name in row["solvers"]))
+
+
+def _over_tajax(row: Record, name: str, cost: str) -> float | None:
+    other, own = (row["solvers"].get(one, {}).get(cost) for one in (name, "tajax"))
+    return other / own if other and own else None
+
+
+def _cell(row: Record, name: str, cost: str) -> str:
+    """The cost, with the first error or, for a wrong answer, the first that is too large."""
+    entry = row["solvers"].get(name)
+    if entry is None or "failed" in entry:
+        return "failed" if entry else ""
+    errors, amount = entry["errors"], _amount(row, name, cost)
+    first = next(iter(errors))
+    if entry["right"]:
+        mark = "**" if name == best_peer(row, cost) else ""
+        return f"{mark}{amount}{mark} ({_error(errors[first])})"
+    fault = next((one for one in errors if is_over(errors[one], row["allowed"][one])), first)
+    return f"~~{amount}~~ ({'' if fault == first else fault + ' '}{_error(errors[fault])})"
+
+
+def _amount(row: Record, name: str, cost: str) -> str:
+    amount = row["solvers"][name][cost]
+    return duration(amount) if cost == "seconds" else f"{amount / row['bytes_of_A']:.1f} A"
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:.0f}×" if ratio >= 10 else f"{ratio:#.2g}×"
+
+
+def _error(error: float | None) -> str:
+    return "NaN" if error is None else f"{error:.1e}".replace("e-0", "e-") if error else "0"

@@ -1,7 +1,8 @@
-"""The runs: time against n, time against 1/ε, and one unsolvable system."""
+"""The runs, for each seed: time against n, time against 1/ε, and an unsolvable system."""
 
 import itertools
 import math
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -9,59 +10,64 @@ import jax
 import numpy as np
 
 import tajax
-from benchmarks.contest import Run
-from benchmarks.paper.lineup import METHODS, Lineup, steps_within
+from benchmarks.paper.lineup import METHODS, Lineup, Run, steps_within
 from benchmarks.problems import DISTRIBUTIONS, paper_systems
-from benchmarks.references import Residual, relative_error
-from benchmarks.results import Record, environment
-from benchmarks.solvers import Answer
-from benchmarks.timing import median_time, settle, time_once
+from benchmarks.references import norm
+from benchmarks.results import environment
+from benchmarks.workload import Record, settle, time_once
 
-SIZES, SMALL_SIZES = (100, 200, 500, 1000, 2000), (20, 40)
+SIZES, SEEDS = (100, 200, 500, 1000), 5
+SMALL_SIZES, SMALL_SEEDS = (20, 40), 2
 EPSILONS = (0.01, 0.001)
 # For time against 1/ε, tajax's methods get more values on these families at the largest sizes.
 SWEPT_EPSILONS = (1.0, 0.1, 0.01, 0.001, 0.0001)
 SWEPT_FAMILIES = (("uniform", "general"), ("uniform", "low-rank"))
 _SWEPT_SIZES = 3
 
-# Seconds for a run at n = 1000. The cap is proportional to n.
-DEFAULT_CAP = 1.5
-# A run shorter than this is repeated, and its median taken.
-_QUICK_SECONDS = 0.05
+# Seconds for a run at n = 1000, about twice the incomplete LU factor's. It is proportional to n.
+DEFAULT_CAP = 0.5
+# A run shorter than this is made three times, and the median taken.
+_QUICK_SECONDS = 0.02
 
 
 def run_experiments(
-    sizes: Sequence[int], cap: float = DEFAULT_CAP, log: Callable[[str], None] = lambda line: None
+    sizes: Sequence[int] = SIZES,
+    seeds: int = SEEDS,
+    cap: float = DEFAULT_CAP,
+    log: Callable[[str], None] = lambda line: None,
 ) -> Record:
-    """Every solver on every family and size."""
-    runs, limits, swept_sizes = [], [], sorted(sizes)[-_SWEPT_SIZES:]
-    with jax.enable_x64(True):
-        for n in sorted(sizes):
-            lineup = None
-            for distribution, kind, A, b in _families(n):
-                if lineup is None:
-                    seconds = cap * n / 1000
-                    lineup = Lineup(steps_within(seconds, A, b), seconds)
-                    limits.append({"n": n, "seconds": seconds, "max_steps": lineup.max_steps})
+    """Every solver on every family, size and seed. `sizes` must increase."""
+    runs, limits, unsolvable, swept_sizes = [], [], [], list(sizes[-_SWEPT_SIZES:])
+    for n in sizes:
+        seconds = cap * n / 1000
+        lineup = Lineup(steps_within(seconds, *next(paper_systems(n, "uniform"))[1:]), seconds)
+        limits.append({"n": n, "seconds": seconds, "max_steps": lineup.max_steps})
+        for seed, distribution in itertools.product(range(seeds), DISTRIBUTIONS):
+            for kind, A, b in paper_systems(n, distribution, seed):
                 swept = n in swept_sizes and (distribution, kind) in SWEPT_FAMILIES
+                case = {"seed": seed, "distribution": distribution, "kind": kind, "n": n}
                 for name, run, setup in lineup.on(A, b):
                     epsilons = SWEPT_EPSILONS if swept and name in METHODS else EPSILONS
-                    case = {"distribution": distribution, "kind": kind, "n": n, "solver": name}
-                    runs += [case | outcome for outcome in _tighten(run, setup, A, b, epsilons)]
-                log(f"n = {n}, {distribution}, {kind}")
+                    outcomes = _tighten(run, setup, A, b, epsilons)
+                    runs += [case | {"solver": name} | outcome for outcome in outcomes]
+                if (n, distribution, kind) == (sizes[0], "Gaussian", "low-rank"):
+                    noisy = b + np.random.default_rng(seed).standard_normal(n)
+                    unsolvable += [case | one for one in _unsolvable(lineup, A, noisy)]
+            log(f"n = {n}, seed {seed}, {distribution}")
     return {
-        "small": max(sizes) < SIZES[-1],
+        "small": sizes[-1] < SIZES[-1],
         "environment": environment(),
+        "seeds": seeds,
         "limits": limits,
         "swept_sizes": swept_sizes,
         "runs": runs,
+        "unsolvable": unsolvable,
     }
 
 
-def _families(n: int) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    return itertools.chain.from_iterable(
-        ((name, *system) for system in paper_systems(n, name)) for name in DISTRIBUTIONS
-    )
+def _residual(A: np.ndarray, x: np.ndarray, b: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        return norm(np.einsum("ij,j", A, np.asarray(x)) - b)  # A @ x would wake BLAS's threads
 
 
 def _tighten(
@@ -72,37 +78,27 @@ def _tighten(
     reached = True
     for epsilon in epsilons:
         if reached:
-            seconds, answer = time_once(partial(run, epsilon))
+            call = partial(run, epsilon)
+            seconds, answer = time_once(call)
             if seconds < _QUICK_SECONDS:
-                seconds, _ = median_time(partial(run, epsilon), seconds, budget=0.01)
-            residual = Residual(A, b, epsilon).errors(answer)["error"]
-            reached = residual <= epsilon
-        yield {
-            "epsilon": epsilon,
-            "seconds": setup + seconds,
-            "steps": None if answer.steps is None else int(answer.steps),
-            "residual": residual if math.isfinite(residual) else None,
-            "reached": reached,
-        }
+                seconds = statistics.median([seconds, time_once(call)[0], time_once(call)[0]])
+            reached = _residual(A, answer.x, b) <= epsilon
+        steps = None if answer.steps is None else int(answer.steps)
+        yield {"epsilon": epsilon, "seconds": setup + seconds, "steps": steps, "reached": reached}
 
 
-def run_unsolvable(lineup: Lineup, A: np.ndarray, b: np.ndarray, epsilon: float) -> Record:
-    """What each solver returns where no x comes within ε, and what tajax's methods say of it."""
-    best = np.linalg.lstsq(A, b)[0]
-
-    def judged(answer: Answer) -> Record:
-        residual = Residual(A, b, epsilon).errors(answer)["error"]
-        return {"residual": residual, "error": relative_error(answer.x, best)}
-
-    outcomes = {}
-    for name, method in METHODS.items():
-        options = {"atol": epsilon, "max_steps": lineup.max_steps, "on_failure": "ignore"}
-        solution = tajax.solve(A, b, method=method, **options)
-        says = {"status": str(solution.status), "radius": float(solution.certificate.radius)}
-        outcomes[name] = judged(Answer(solution.x)) | says
-    outcomes |= {name: judged(run(epsilon)) for name, run, _ in lineup.rivals_on(A, b)}
-    return {
-        "least_residual": float(np.linalg.norm(A @ best - b)),
-        "least_norm": float(np.linalg.norm(best)),
-        "outcomes": outcomes,
-    }
+def _unsolvable(lineup: Lineup, A: np.ndarray, b: np.ndarray) -> Iterator[Record]:
+    """How far each solver ends from x⋆, and in units of ‖x⋆‖, the radius of tajax's certificate."""
+    best, epsilon = np.linalg.lstsq(A, b)[0], EPSILONS[-1]
+    for name, run, _ in lineup.on(A, b):
+        with np.errstate(all="ignore"):
+            error = norm(np.asarray(run(epsilon).x) - best) / norm(best)
+        outcome = {"solver": name, "error": error if math.isfinite(error) else None}
+        if name in METHODS:
+            options = {"atol": epsilon, "max_steps": lineup.max_steps, "on_failure": "ignore"}
+            with jax.enable_x64(True):
+                solution = tajax.solve(A, b, method=METHODS[name], **options)
+                # JSON has no infinity, and a smaller radius is still a true one.
+                radius = min(float(solution.certificate.radius) / norm(best), 1e300)
+                outcome |= {"status": str(solution.status), "radius": radius}
+        yield outcome

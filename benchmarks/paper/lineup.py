@@ -1,15 +1,18 @@
 """The eight solvers of the experiments, under one cap on time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from jax import Array
 
 import tajax
-from benchmarks.contest import Run
 from benchmarks.paper import rivals
-from benchmarks.solvers import lsqr_to_residual, tajax_with
-from benchmarks.timing import compiled, median_time, time_once
+from benchmarks.paper.rivals import Answer
+from benchmarks.workload import jitted, time_once
+
+# A solver on one system, as a function of ε.
+Run = Callable[[float], Answer]
 
 METHODS = {
     "Triangle": tajax.Triangle(),
@@ -24,7 +27,16 @@ _JITTED_RIVALS = {
 }
 SOLVERS = (*METHODS, *_JITTED_RIVALS, "LSQR", WITH_ILU)
 
-_PROBE_STEPS = 50
+_PROBE_STEPS = 100
+
+
+def _compiled(solver: Callable[..., Answer], A: np.ndarray, b: np.ndarray) -> Run:
+    return jitted(solver, A, b, settings=[0.0])().run
+
+
+def _tajax(A: Array, b: Array, epsilon: float, **options: object) -> Answer:
+    solution = tajax.solve(A, b, atol=epsilon, on_failure="ignore", **options)
+    return Answer(solution.x, solution.steps)
 
 
 def steps_within(seconds: float, A: np.ndarray, b: np.ndarray) -> int:
@@ -32,8 +44,8 @@ def steps_within(seconds: float, A: np.ndarray, b: np.ndarray) -> int:
 
     A compiled loop cannot be interrupted, so this is how a cap on time reaches it.
     """
-    run = partial(compiled(partial(rivals.steepest_descent, max_steps=_PROBE_STEPS), A, b), 0.0)
-    probe_seconds, _ = median_time(run, time_once(run)[0])
+    run = _compiled(partial(rivals.steepest_descent, max_steps=_PROBE_STEPS), A, b)
+    probe_seconds = np.median([time_once(partial(run, 0.0))[0] for _ in range(5)])
     return max(1, round(_PROBE_STEPS * seconds / probe_seconds))
 
 
@@ -42,24 +54,17 @@ class Lineup:
 
     def __init__(self, max_steps: int, seconds: float) -> None:
         self.max_steps, self.seconds = max_steps, seconds
-        self.methods = {
-            name: tajax_with(method=method, max_steps=max_steps, on_failure="ignore")
-            for name, method in METHODS.items()
-        }
-        self.jitted_rivals = {
-            name: partial(rival, max_steps=max_steps) for name, rival in _JITTED_RIVALS.items()
+        methods = {name: partial(_tajax, method=method) for name, method in METHODS.items()}
+        self.jitted = {
+            name: partial(solver, max_steps=max_steps)
+            for name, solver in (methods | _JITTED_RIVALS).items()
         }
 
     def on(self, A: np.ndarray, b: np.ndarray) -> Iterator[tuple[str, Run, float]]:
         """Each solver's name, its run for a given ε, and the seconds of set-up that runs share."""
-        for name, solver in self.methods.items():
-            yield name, compiled(solver, A, b), 0.0
-        yield from self.rivals_on(A, b)
-
-    def rivals_on(self, A: np.ndarray, b: np.ndarray) -> Iterator[tuple[str, Run, float]]:
-        for name, solver in self.jitted_rivals.items():
-            yield name, compiled(solver, A, b), 0.0
-        yield "LSQR", partial(lsqr_to_residual, A, b, max_steps=self.max_steps), 0.0
+        for name, solver in self.jitted.items():
+            yield name, _compiled(solver, A, b), 0.0
+        yield "LSQR", partial(rivals.lsqr, A, b, max_steps=self.max_steps), 0.0
         factoring, factor = time_once(lambda: rivals.incomplete_lu(A))
         options = {"preconditioner": factor, "seconds": self.seconds}
         yield WITH_ILU, partial(rivals.scipy_bicgstab, A, b, **options), factoring

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax import Array, lax
 
-from benchmarks.solvers import Answer
-
 # Power steps approach ‖A‖² from below, and Nesterov's method needs a bound from above.
 _POWER_STEPS, _POWER_MARGIN = 20, 1.1
+
+
+class Answer(NamedTuple):
+    x: Any
+    steps: Any = None
 
 
 class _Descent(NamedTuple):
@@ -75,6 +78,12 @@ def jax_bicgstab(A: Array, b: Array, tolerance: float, max_steps: int) -> Answer
     """JAX's BiCGSTAB, with no preconditioner. It does not report its steps."""
     options = {"tol": 0.0, "atol": tolerance, "maxiter": max_steps}
     return Answer(jax.scipy.sparse.linalg.bicgstab(lambda x: A @ x, b, **options)[0])
+
+
+def lsqr(A: np.ndarray, b: np.ndarray, tolerance: float, max_steps: int) -> Answer:
+    options = {"atol": 0, "btol": tolerance / np.linalg.norm(b), "conlim": 0, "iter_lim": max_steps}
+    x, _, steps, *_ = scipy.sparse.linalg.lsqr(A, b, **options)
+    return Answer(x, steps)
 
 
 def incomplete_lu(A: np.ndarray) -> scipy.sparse.linalg.LinearOperator | None:

@@ -1,62 +1,84 @@
-"""What one call or one step costs: on a prepared matrix, without `jit`, and in `Triangle`."""
+"""What one call costs: on a prepared matrix, without `jit`, through `lstsq`, and the first time."""
 
-import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import lineax
 import numpy as np
 from jax import Array
 
 import tajax
-from benchmarks import lineax_solvers, solvers
-from benchmarks.contest import Contest
-from benchmarks.problems import dense_system, paper_systems
-from benchmarks.references import Residual, dense_reference
-from benchmarks.results import Record
-from benchmarks.suites.training import CONDITION
-from benchmarks.timing import compiled
+from benchmarks.problems import cotangent_like, dense_system
+from benchmarks.references import ALLOWED, dense_checks, near
+from benchmarks.solvers import DENSE, by_lineax, gelsy, step_through
+from benchmarks.suites.dense import synthetic
+from benchmarks.workload import Call, Suite, Workload, jitted, on_host
 
 
-def prepared(small: bool) -> Record:
-    m, n = (40, 20) if small else (2000, 1000)
-    A, b = dense_system((m, n), None, CONDITION)
-    contest = Contest(f"prepared {m} × {n}, one new b", dense_reference(A, b), at_least=5, aim=10)
-    contest.enter("tajax, prepared", "tajax", compiled(solvers.tajax_default, tajax.prepare(A), b))
-    contest.enter("tajax, unprepared", "peer", compiled(solvers.tajax_default, A, b))
-    return {"rows": [contest.row]}
+def _prepared(small: bool) -> Workload:
+    """Every solver that can keep its factor does."""
+    A, b = synthetic(small, (2000, 1000), None)
+    checks, cutoff = dense_checks(A, b)
+
+    def lineax_with_state(method: lineax.AbstractLinearSolver) -> Call:
+        state = method.init(lineax.MatrixLinearOperator(jnp.asarray(A)), {})
+        return jitted(lambda A, b, state: by_lineax(A, b, method, state=state), A, b, state)()
+
+    def cholesky(A: Array, b: Array, factor: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((factor, True), b @ A)
+
+    solvers = {
+        "tajax": lambda: jitted(DENSE["tajax"], tajax.prepare(A), b, None, None)(),
+        "lstsq": jitted(DENSE["lstsq"], A, b, cutoff, None),
+        "lineax SVD": partial(lineax_with_state, lineax.SVD(cutoff)),
+        "lineax QR": partial(lineax_with_state, lineax.QR()),
+        "normal Cholesky": jitted(cholesky, A, b, np.linalg.cholesky(A.T @ A)),
+    }
+    return Workload(checks, solvers)
 
 
-def eager(small: bool) -> Record:
-    A, b = dense_system((10, 5), None, CONDITION)
-    contest = Contest("an eager call, 10 × 5", dense_reference(A, b), at_most=2)
-    for name, role, solver in [
-        ("tajax", "tajax", solvers.tajax_default),
-        ("lineax SVD", "peer", lineax_solvers.svd),
-        ("lineax QR", "peer", lineax_solvers.qr),
-        ("jnp.linalg.lstsq", "side", solvers.jax_lstsq),
-    ]:
-        run = partial(solver, *jax.device_put((A, b)))
-        run(0.0)  # the first call compiles
-        contest.enter(name, role, run)
-    return {"rows": [contest.row]}
+def _eager(small: bool) -> Workload:
+    A, b = dense_system((10, 5), None)
+    checks, cutoff = dense_checks(A, b)
+    arrays = jax.device_put((A, b))
+    solvers = {name: on_host(one, *arrays, None, None) for name, one in DENSE.items()}
+    return Workload(checks, solvers | {"SciPy gelsy": on_host(gelsy, A, b, cutoff)})
 
 
-def triangle_step(small: bool) -> Record:
-    n, steps = (40, 100) if small else (1000, 1000)
-    _, A, b = next(paper_systems(n, "Gaussian"))
-    A = A / np.linalg.norm(A)
+def _lstsq(small: bool) -> Workload:
+    A, b = synthetic(small, (2048, 512), 10)
+    values = near("singular values", np.linalg.svdvals(A.astype(float)), ALLOWED[A.dtype])
+    solvers = {
+        "tajax": jitted(lambda A, b: tuple(tajax.lstsq(A, b))[::3], A, b),
+        "lstsq": jitted(lambda A, b: tuple(jnp.linalg.lstsq(A, b))[::3], A, b),
+    }
+    return Workload([*dense_checks(A, b)[0], values], solvers)
 
-    def products(A: Array, x: Array, tolerance: float) -> solvers.Answer:
-        # y @ A is the faster way to write Aᵀy inside a loop.
-        return solvers.bare_products(lambda x: (A @ x) @ A, x, steps)
 
-    # The solve is cut off on purpose, so any finite residual will do.
-    contest = Contest(f"a step of Triangle, n = {n}", Residual(A, b, math.inf), at_most=1.3)
-    triangle = solvers.tajax_with(method=tajax.Triangle(), max_steps=steps, on_failure="ignore")
-    contest.enter("Triangle", "tajax", compiled(triangle, A, b))
-    contest.enter("its two bare products", "peer", compiled(products, A, b))
-    del contest.row["allowed"]
-    for entry in contest.row["entries"]:
-        entry["seconds"] /= entry["steps"]
-        del entry["error"]
-    return {"rows": [contest.row]}
+def _compiling(small: bool) -> Workload:
+    A, b = synthetic(small, (2048, 512), 10)
+    cotangent = cotangent_like((A.shape[1], b.shape[1]))
+    checks, cutoff = dense_checks(A, b, cotangent)
+    arguments = jax.device_put((A, b, cotangent, cutoff, None))
+
+    def compile_anew(solver: Callable) -> Callable[[], Any]:
+        jax.clear_caches()
+        return partial(jax.jit(step_through(solver)).lower(*arguments).compile(), *arguments)
+
+    return Workload(checks, {name: on_host(compile_anew, one) for name, one in DENSE.items()})
+
+
+CALLS = Suite(
+    "One call",
+    "κ = 30. In the first row, every solver that can keep its factor has made it already. "
+    "Compiling is tracing, lowering and XLA's work, with JAX's caches cleared.",
+    {
+        "prepared 2000 × 1000, a new b": _prepared,
+        "eager, 10 × 5": _eager,
+        "`tajax.lstsq` with singular values, 2048 × 512": _lstsq,
+        "compiling a step, 2048 × 512": _compiling,
+    },
+)
