@@ -18,6 +18,7 @@ from tajax._blocks.vectors import (
     working_dtype,
 )
 from tajax._inputs.arrays import as_array
+from tajax._inputs.sparse_products import without_sparse_products
 from tajax._operators.frames import TreeFrame
 from tajax._operators.function import FunctionMap
 
@@ -41,8 +42,15 @@ class _Closure(eqx.Module):
         # A new function each time: JAX would reuse an old trace, and the old closed-over values.
         converted = eqx.filter_closure_convert(lambda x: function(x), x)
         leaves, structure = jax.tree.flatten(converted)
+        for leaf in leaves:
+            if isinstance(leaf, jax.Ref):
+                raise TypeError(
+                    f"matvec uses a jax.Ref, {jax.typeof(leaf)}, but must be a pure function. Read "
+                    "it first, as value = ref[...], and let matvec close over that value."
+                )
         self.arrays = [jnp.asarray(leaf) for leaf in leaves if _is_array(leaf)]
-        self.program = tuple(None if _is_array(leaf) else leaf for leaf in leaves), structure
+        code = (None if _is_array(leaf) else without_sparse_products(leaf) for leaf in leaves)
+        self.program = tuple(code), structure
 
     def __call__(self, x: PyTree) -> PyTree:
         (leaves, structure), arrays = self.program, iter(self.arrays)
@@ -65,6 +73,7 @@ class Operator(eqx.Module):
         x_like: a pytree of arrays or `jax.ShapeDtypeStruct`s with the shapes and dtypes of x.
 
     Raises:
+        TypeError: if `matvec` closes over a `jax.Ref`.
         ValueError: if `matvec` is not linear. Where that depends on traced values, the solve is
             a failed item instead.
 

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from tajax._blocks.meshes import REPLICATED, spec_of
 from tajax._blocks.vectors import Block, working_dtype
-from tajax._inputs.arrays import as_array
+from tajax._inputs.arrays import as_array, is_array_like
 from tajax._inputs.functions import Operator, function_map
 from tajax._inputs.sparse_formats import is_sparse, sparse_map
+from tajax._inputs.underflow import check_no_underflow
 from tajax._operators.dense import DenseMap
 from tajax._operators.frames import ColumnsFrame, Frame
 from tajax._operators.function import FunctionMap
@@ -42,10 +44,11 @@ def read_map(A: Any) -> UserMap:
         return A.map
     if isinstance(A, Operator):
         return function_map(A)
-    if callable(A):
+    if callable(A) and not is_array_like(A):
         raise TypeError("A is a function. Wrap it as tajax.Operator(matvec, x_like).")
     if not is_sparse(A):
         A = as_array(A, "A")
+        check_no_underflow(A, "A")
     if A.ndim != 2:
         mend = "For a batch of matrices, use jax.vmap." if A.ndim > 2 else "Reshape it to (m, n)."
         raise ValueError(f"A has the shape {A.shape} but must be 2-D. {mend}")
@@ -57,8 +60,19 @@ def read_vector(A: UserMap, value: Any, name: str) -> PyTree:
     if is_sparse(value):
         raise TypeError(f"{name} is sparse. Pass it as a dense array.")
     if isinstance(A, FunctionMap) and not _is_list_of_numbers(value):
-        return jax.tree.map(lambda leaf: as_array(leaf, name), value)
-    return as_array(value, name)
+        # An `nnx.Param` is a pytree too. It is one array, unless the Operator has it as a node.
+        whole = jax.tree.structure(value, is_leaf=is_array_like)
+        frame = A.domain if name == "x0" else A.codomain
+        is_leaf = is_array_like if whole == frame.structure else None
+        value = jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=is_leaf)
+        leaves = jax.tree.leaves(value)
+        if name != "x0" and leaves and all(isinstance(leaf, np.ndarray) for leaf in leaves):
+            check_no_underflow(np.concatenate(leaves, axis=None), name, by_column=name == "b")
+        return value
+    value = as_array(value, name)
+    if name != "x0":  # a start of 0 is as good as a tiny one
+        check_no_underflow(value, name, by_column=name == "b")
+    return value
 
 
 def _is_list_of_numbers(value: Any) -> bool:

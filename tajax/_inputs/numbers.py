@@ -40,6 +40,24 @@ def read_number(
     return value if value.ndim and isinstance(value, jax.Array) else known
 
 
+def read_static_number(value: Any, name: str, advice: str = "call tajax.solve") -> float:
+    """A real number, 0 or more, for a module to keep as a static field."""
+    value = read_number(value, name)
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is traced, but here it is static. Pass a Python number, or {advice}."
+        )
+    return float(value)
+
+
+def read_static_limits(rtol: Any, max_steps: Any) -> tuple[float | None, int | None]:
+    """`rtol` and `max_steps`, for a module that keeps them for its solves."""
+    return (
+        None if rtol is None else read_static_number(rtol, "rtol"),
+        None if max_steps is None else read_steps(max_steps, "max_steps"),
+    )
+
+
 def is_valid(value: Array, *, may_be_infinite: bool = False) -> Bool[Array, ""]:
     """The test of `read_number`, for a value that was traced there."""
     return jnp.all((value >= 0) & (may_be_infinite | jnp.isfinite(value)))

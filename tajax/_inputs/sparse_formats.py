@@ -1,5 +1,6 @@
 """From the sparse formats of JAX and SciPy to one list of entries."""
 
+import math
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 from tajax._inputs.arrays import as_array
+from tajax._inputs.underflow import check_no_underflow
 from tajax._operators.sparse import SparseMap, from_entries
 
 # Indices are int32, which gathers faster. The margin leaves room for the runs of a `SumTree`.
@@ -17,7 +19,7 @@ _LARGEST_SIZE = 2_000_000_000
 
 
 class Triplets(NamedTuple):
-    """The stored entries in their stored order. Padding has the row m and the column n.
+    """The stored entries. Padding has the row m and the column n.
 
     The indices are NumPy arrays if they are known, and JAX arrays if they are traced.
     """
@@ -29,27 +31,62 @@ class Triplets(NamedTuple):
 
 def read_entries(A: Any) -> Triplets:
     """The entries of a 2-D sparse matrix. They share no memory that its owner could change."""
-    values: np.ndarray | jax.Array
     if scipy.sparse.issparse(A):
-        A = A.tocoo(copy=False)
-        values, rows, columns = as_array(A.data, "A").copy(), A.row, A.col
-        xp: ModuleType = np
-    elif isinstance(A, BCSR):
-        xp = _module_for(A.indices, A.indptr)
-        values, columns = A.data, xp.asarray(A.indices)
-        # Triplets after the end of the last row come out in row m, as padding.
-        positions = xp.arange(len(columns), dtype=np.int32)
-        rows = xp.searchsorted(xp.asarray(A.indptr).astype(np.int32), positions, side="right") - 1
-    else:
-        A = _flattened(A)
-        xp = _module_for(A.indices)
-        values, (rows, columns) = A.data, xp.asarray(A.indices).T
-    if max(*A.shape, len(values)) > _LARGEST_SIZE:
-        raise ValueError(
-            f"A has the shape {A.shape} and {len(values)} entries, but a sparse A may have at most "
-            f"{_LARGEST_SIZE} rows, columns and entries. Wrap its product in tajax.Operator."
-        )
-    m, n = A.shape
+        return _padded(_scipy_entries(A), A.shape)
+    entries = _padded(_bcsr_entries(A) if isinstance(A, BCSR) else _bcoo_entries(A), A.shape)
+    return entries if jnp.issubdtype(A.dtype, jnp.inexact) else _merged(entries)
+
+
+def _scipy_entries(A: Any) -> Triplets:
+    A = A.tocoo(copy=False)
+    if A.dtype.kind in "biu" and A.dtype.itemsize < 8 and not A.has_canonical_format:
+        A = A.tocsr().tocoo()  # adds repeats in A's own dtype, as `_merged` does
+    values = as_array(A.data, "A").copy()
+    check_no_underflow(values, "A")
+    return Triplets(values, A.row, A.col)
+
+
+def _bcsr_entries(A: BCSR) -> Triplets:
+    xp = _module_for(A.indices, A.indptr)
+    columns = xp.asarray(A.indices)
+    # Entries after the end of the last row come out in row m, as padding.
+    positions = xp.arange(len(columns), dtype=np.int32)
+    rows = xp.searchsorted(xp.asarray(A.indptr).astype(np.int32), positions, side="right") - 1
+    return Triplets(A.data, rows, columns)
+
+
+def _bcoo_entries(A: BCOO) -> Triplets:
+    _check_size(A.shape, math.prod(_grid(A)))
+    values, (rows, columns) = bcoo_coordinates(A)
+    return Triplets(values, rows, columns)
+
+
+def bcoo_coordinates(A: BCOO) -> tuple[jax.Array, list[Any]]:
+    """The values as a vector, and their indices along each axis, batch and dense axes included.
+
+    `BCOO.update_layout` would count along those in the dtype of the indices, and wrap around.
+    """
+    xp, grid = _module_for(A.indices), _grid(A)
+    stored = xp.asarray(A.indices)
+    if A.n_sparse == A.ndim:
+        return A.data, list(stored.T)
+    counted = xp.indices(grid, np.int32, sparse=True)
+    listed = (stored[..., axis][(..., *[None] * A.n_dense)] for axis in range(A.n_sparse))
+    indices = (*counted[: A.n_batch], *listed, *counted[A.n_batch + 1 :])
+    values = jnp.broadcast_to(A.data, grid).ravel()
+    return values, [xp.broadcast_to(index, grid).ravel() for index in indices]
+
+
+def _grid(A: BCOO) -> tuple[int, ...]:
+    """The shape of the values. They, and the indices, may be stored once for a whole batch axis."""
+    return *A.shape[: A.n_batch], A.nse, *A.shape[A.n_batch + A.n_sparse :]
+
+
+def _padded(entries: Triplets, shape: tuple[int, int]) -> Triplets:
+    """The same entries with int32 indices, and those out of range marked as padding."""
+    (values, rows, columns), (m, n) = entries, shape
+    _check_size(shape, len(values))
+    xp = _module_for(rows, columns)
     if xp is np and _all_in_range(rows, m) and _all_in_range(columns, n):
         return Triplets(values, rows.astype(np.int32), columns.astype(np.int32))
     rows, columns = _in_range(rows, m, xp), _in_range(columns, n, xp)
@@ -57,12 +94,30 @@ def read_entries(A: Any) -> Triplets:
     return Triplets(values, xp.where(padding, m, rows), xp.where(padding, n, columns))
 
 
-def _flattened(A: BCOO) -> BCOO:
-    """A with a row and a column index for each entry, where it has batch or dense dimensions."""
-    if A.n_sparse == 2:
-        return A
-    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
-        return A.update_layout(n_batch=0, n_dense=0)
+def _merged(entries: Triplets) -> Triplets:
+    """Add repeats in their own dtype, as a dense matrix would: True and True make True, not 2."""
+    if len(entries.values) == 0:
+        return entries
+    xp = _module_for(entries.rows, entries.columns)
+    order = xp.lexsort((entries.columns, entries.rows))
+    rows, columns = entries.rows[order], entries.columns[order]
+    is_new = xp.append(True, (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]))
+    if xp is np and is_new.all():
+        return entries
+    run = xp.cumsum(is_new, dtype=np.int32)
+    first = xp.searchsorted(run, run)
+    values = jnp.asarray(entries.values)
+    totals = jnp.zeros_like(values).at[first]
+    add = totals.max if values.dtype == bool else totals.add
+    return Triplets(add(values[order]), rows, columns)
+
+
+def _check_size(shape: tuple[int, ...], count: int) -> None:
+    if max(*shape, count) > _LARGEST_SIZE:
+        raise ValueError(
+            f"A has the shape {shape} and {count} entries, but a sparse A may have at most "
+            f"{_LARGEST_SIZE} rows, columns and entries. Wrap its product in tajax.Operator."
+        )
 
 
 def _module_for(*indices: Any) -> ModuleType:
