@@ -1,5 +1,6 @@
 """tajax as a lineax solver, and so as the linear solver of Optimistix."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from tajax._calls.prepare import Prepared, prepare
 from tajax._calls.solve import solve
 from tajax._inputs.functions import Operator
 from tajax._inputs.matrices import read_map
-from tajax._inputs.numbers import read_number, read_steps
+from tajax._inputs.numbers import read_static_limits
 from tajax._methods.method import Method
 from tajax._results.solution import Solution
 from tajax._results.status import Status
@@ -33,6 +34,8 @@ _FAILURES = (
     (Status.STALLED, lx.RESULTS.stagnation),
     (Status.NONFINITE, lx.RESULTS.nonfinite_input),
 )
+
+_STORED_KINDS = (lx.MatrixLinearOperator, lx.PyTreeLinearOperator)
 
 
 class _Stored(eqx.Module):
@@ -58,38 +61,50 @@ class _Stored(eqx.Module):
     def adjoint(self) -> "_Stored":
         matrix = self.matrix.conj().T
         prepared = replace(self.prepared, map=read_map(matrix))
-        return _Stored(matrix, prepared, _hashable(self._x_and_b()[::-1]))
+        return _Stored(matrix, prepared, _hashable(_unhashed(self.structures)[::-1]))
 
     def solve(self, b: PyTree, **settings: Any) -> Solution:
         flat = ravel_pytree(b)[0]
         solution = solve(
             self.prepared, jnp.pad(flat, (0, len(self.matrix) - len(flat))), **settings
         )
-        zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, self._x_and_b()[0]))
+        zero, unravel = ravel_pytree(_zeros(_unhashed(self.structures)[0]))
         return replace(solution, x=unravel(solution.x[: len(zero)]))
-
-    def _x_and_b(self) -> tuple[PyTree, PyTree]:
-        leaves, structure = self.structures
-        return structure.unflatten(leaves)
 
 
 class _MatrixFree(eqx.Module):
-    """An operator that is known by its products."""
+    """An operator that is known by its `mv`, and by nothing else.
 
-    operator: lx.AbstractLinearOperator
+    A subclass inherits a transpose and a conjugate that know nothing of its own `mv`.
+    """
+
+    operator: Operator
     prepared: Prepared
+    structures: tuple[tuple[jax.ShapeDtypeStruct, ...], Any] = eqx.field(static=True)
     known_adjoint: "_MatrixFree | None" = None
     """A gradient asks for the adjoint's adjoint, and each new Operator compiles a solve."""
 
     @classmethod
     def of(cls, operator: lx.AbstractLinearOperator, method: Method | None) -> "_MatrixFree":
-        operator = lx.linearise(operator)  # or a Jacobian would run its function in every product
-        return cls(operator, prepare(Operator(operator.mv, operator.in_structure()), method=method))
+        matvec, x = operator.mv, operator.in_structure()
+        if any(map(_is_jacobian, jax.tree.leaves(operator, is_leaf=_is_jacobian))):
+            matvec = jax.linearize(matvec, _zeros(x))[1]  # or every product would run its function
+        return cls.of_function(matvec, x, method)
+
+    @classmethod
+    def of_function(
+        cls, matvec: Callable[[PyTree], PyTree], x: PyTree, method: Method | None
+    ) -> "_MatrixFree":
+        A = Operator(matvec, x)
+        structures = _hashable((x, eqx.filter_eval_shape(A.matvec, x)))
+        return cls(A, prepare(A, method=method), structures)
 
     def adjoint(self) -> "_MatrixFree":
         if self.known_adjoint is not None:
             return self.known_adjoint
-        adjoint = self.of(lx.conj(self.operator).transpose(), self.prepared.method)
+        x, b = _unhashed(self.structures)
+        pull_back = jax.vjp(self.operator.matvec, _zeros(x))[1]
+        adjoint = self.of_function(lambda y: _conj(pull_back(_conj(y))[0]), b, self.prepared.method)
         return replace(adjoint, known_adjoint=self)
 
     def solve(self, b: PyTree, **settings: Any) -> Solution:
@@ -103,7 +118,7 @@ class _State(eqx.Module):
     conjugated: bool = eqx.field(static=True)
 
     def mirrored(self, vector: PyTree) -> PyTree:
-        return jax.tree.map(jnp.conj, vector) if self.conjugated else vector
+        return _conj(vector) if self.conjugated else vector
 
 
 class LineaxSolver(lx.AbstractLinearSolver):
@@ -111,8 +126,9 @@ class LineaxSolver(lx.AbstractLinearSolver):
 
     Pass it to `lineax.linear_solve`, or as the `linear_solver` of an Optimistix solver. A matrix or
     pytree operator is solved as a dense matrix, with one factor for the solve and its derivatives.
-    Any other is solved by its products alone. lineax does the differentiating and the raising: a
-    failure is its `max_steps_reached`, `stagnation` or `nonfinite_input`. `options` are ignored.
+    Any other, and a subclass with its own `mv`, is solved by its products alone. lineax does the
+    differentiating and the raising: a failure is its `max_steps_reached`, `stagnation` or
+    `nonfinite_input`. `options` are ignored.
 
     Args:
         method, rtol, max_steps: as for `tajax.solve`. All are static, and all apply to lineax's
@@ -138,8 +154,7 @@ class LineaxSolver(lx.AbstractLinearSolver):
         max_steps: int | None = None,
     ) -> None:
         self.method = method
-        self.rtol = None if rtol is None else float(read_number(rtol, "rtol"))
-        self.max_steps = None if max_steps is None else read_steps(max_steps, "max_steps")
+        self.rtol, self.max_steps = read_static_limits(rtol, max_steps)
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
         """Do the work on the operator that any number of solves can share."""
@@ -173,12 +188,36 @@ class LineaxSolver(lx.AbstractLinearSolver):
 
 def _is_one_matrix(operator: lx.AbstractLinearOperator) -> bool:
     """Whether the operator stores its entries, and maps between vectors of a single dtype."""
-    while isinstance(operator, lx.TaggedLinearOperator):
-        operator = operator.operator
-    if not isinstance(operator, lx.MatrixLinearOperator | lx.PyTreeLinearOperator):
+    while _acts_as(operator, lx.TaggedLinearOperator):
+        operator = operator.operator  # type: ignore[attr-defined]
+    if not any(_acts_as(operator, kind) for kind in _STORED_KINDS):
         return False
     leaves = jax.tree.leaves((operator.in_structure(), operator.out_structure()))
     return len({leaf.dtype for leaf in leaves}) == 1
+
+
+def _acts_as(operator: lx.AbstractLinearOperator, kind: type) -> bool:
+    """Whether the operator is of that kind, with the same product and the same entries."""
+    return isinstance(operator, kind) and all(
+        getattr(type(operator), name) is getattr(kind, name) for name in ("mv", "as_matrix")
+    )
+
+
+def _is_jacobian(node: Any) -> bool:
+    return isinstance(node, lx.JacobianLinearOperator)
+
+
+def _zeros(structure: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, structure)
+
+
+def _conj(vector: PyTree) -> PyTree:
+    return jax.tree.map(jnp.conj, vector)
+
+
+def _unhashed(flattened: tuple[tuple[Any, ...], Any]) -> PyTree:
+    leaves, structure = flattened
+    return structure.unflatten(leaves)
 
 
 def _hashable(tree: PyTree) -> tuple[tuple[Any, ...], Any]:

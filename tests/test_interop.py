@@ -10,6 +10,7 @@ import lineax as lx
 import numpy as np
 import optimistix as optx
 import pytest
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import tajax
@@ -83,6 +84,42 @@ def test_the_transpose_of_a_square_matrix_reuses_its_factor():
     assert result == lx.RESULTS.successful
     assert_allclose(x, np.linalg.solve(A.T, b), rtol=1e-8)
     assert stats["num_steps"] <= 4  # plain steps would need about 30
+
+
+class Sparse(lx.MatrixLinearOperator):
+    def mv(self, vector):
+        return self.matrix @ vector
+
+
+class Doubled(lx.TaggedLinearOperator):
+    def mv(self, vector):
+        return 2 * self.operator.mv(vector)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda A: Sparse(BCOO.fromdense(A)),
+        lambda A: Doubled(lx.MatrixLinearOperator(A / 2), ()),
+    ],
+    ids=["a BCOO", "another product"],
+)
+def test_a_subclass_is_the_matrix_of_its_own_mv(make):
+    operator = make(jnp.array([[2.0, 0], [0, 4], [0, 0]]))
+
+    @jax.jit
+    def run(b):
+        x, pull_back = jax.vjp(lambda b: lx.linear_solve(operator, b, SOLVER).value, b)
+        return x, pull_back(jnp.ones(2))[0]
+
+    x, gradient = run(jnp.ones(3))
+    assert_allclose(x, [0.5, 0.25])
+    assert_allclose(gradient, [0.5, 0.25, 0])
+
+
+def test_a_traced_rtol_is_an_error_that_names_it():
+    with pytest.raises(TypeError, match="rtol is traced"):
+        jax.jit(lambda rtol: LineaxSolver(rtol=rtol))(0.1)
 
 
 def test_each_failure_in_a_batch_of_operators_has_its_own_result():
