@@ -1,6 +1,6 @@
 """Minimum-norm least squares for any matrix, jitted, batched and differentiable.
 
-Start with `tajax.solve`. Every module but `nn`, `interop` and `plot` is private.
+Start with `tajax.solve`. Every module but `nn`, `nnx`, `interop` and `plot` is private.
 """
 
 import importlib
@@ -50,7 +50,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load `interop` and `plot` on first use, since each needs an optional extra."""
-    if name in ("interop", "plot"):
+    """Load `interop`, `nnx` and `plot` on first use, since each needs an optional extra."""
+    if name in ("interop", "nnx", "plot"):
         return importlib.import_module(f"tajax.{name}")
     raise AttributeError(f"module 'tajax' has no attribute {name!r}")

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (tajax, tajax.nn, tajax.interop, tajax.plot)
+    for module in (tajax, tajax.nn, tajax.nnx, tajax.interop, tajax.plot)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

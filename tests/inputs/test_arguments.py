@@ -130,7 +130,7 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     program = (
         "import sys, jax, equinox; before = dict(jax.config.values); import tajax\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
-        "assert not {'lineax', 'matplotlib', 'optax'} & set(sys.modules)"
+        "assert not {'flax', 'lineax', 'matplotlib', 'optax', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 

@@ -1,0 +1,45 @@
+"""Subtract a weighted mean, and leave no constant behind."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from tajax._blocks.vectors import power_of_two, ratio
+from tajax._operators.linear_map import without_garbage
+
+
+class Centred(NamedTuple):
+    """Rows less their weighted mean, and that mean as a constant plus a small offset."""
+
+    rows: Inexact[Array, "m *n"]
+    centre: Inexact[Array, "*n"]
+    offset: Inexact[Array, "*n"]
+
+
+def shares_of(weights: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The weights with a sum of 1, or zeros if they are all 0."""
+    scaled = weights / power_of_two(jnp.max(lax.stop_gradient(weights), initial=0))
+    return ratio(scaled, scaled.sum())
+
+
+def centre(rows: Inexact[Array, "m *n"], weights: Float[Array, " m"]) -> Centred:
+    """Centre each column.
+
+    Subtracting a rounded mean leaves a constant column of noise, which a fit with no ridge would
+    take for a feature. So the first mean is taken from one of the rows, which makes it exact for a
+    constant column, and a second mean removes its rounding from the others.
+    """
+    shares = jnp.expand_dims(shares_of(weights), range(1, rows.ndim))
+    rows = without_garbage(rows, (weights == 0).reshape(shares.shape))
+
+    def mean(values: Array) -> Array:
+        return jnp.sum(shares.astype(rows.dtype) * values, axis=0)
+
+    anchor = jnp.zeros(rows.shape[1:], rows.dtype)
+    if len(rows):
+        anchor = jnp.where(jnp.any(weights > 0), rows[jnp.argmax(weights)], anchor)
+    constant = lax.stop_gradient(anchor + mean(rows - anchor[None]))
+    offset = mean(rows - constant[None])
+    return Centred((rows - constant[None]) - offset[None], constant, offset)

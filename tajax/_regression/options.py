@@ -1,0 +1,43 @@
+"""The arguments of a layer, and the ridge that it learns."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from tajax._blocks.vectors import working_dtype
+from tajax._inputs.numbers import read_number, read_static_number
+
+
+def read_flag(flag: Any, name: str) -> bool:
+    """True or False, and nothing that merely acts like them."""
+    if not isinstance(flag, bool):
+        raise TypeError(f"{name} is {flag!r}. Pass True or False.")
+    return flag
+
+
+def read_ridge(
+    ridge: Any, learn_ridge: Any, dtype: DTypeLike | None
+) -> tuple[Float[Array, ""] | None, float | None]:
+    """The logarithm of a learnt ridge, and the value of a fixed one. One of the two is None."""
+    if not read_flag(learn_ridge, "learn_ridge"):
+        return None, read_static_number(ridge, "ridge", "learn_ridge=True, or call tajax.nn.fit")
+    dtype = jnp.result_type(float) if dtype is None else dtype
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"dtype is {jnp.dtype(dtype)}. Pass a real floating-point dtype.")
+    ridge = read_number(ridge, "ridge")
+    if isinstance(ridge, jax.core.Tracer):
+        return jnp.log(ridge).astype(dtype), None  # type: ignore[arg-type]
+    if ridge == 0:
+        raise ValueError("ridge is 0, but a learnt ridge is positive. Start it above 0.")
+    return jnp.asarray(math.log(ridge), dtype), None
+
+
+def learnt_ridge(log_ridge: Float[Array, ""]) -> Float[Array, ""]:
+    """exp(`log_ridge`), kept from underflow and overflow."""
+    log_ridge = log_ridge.astype(working_dtype(log_ridge.dtype))
+    limit = math.floor(-math.log(jnp.finfo(log_ridge.dtype).tiny))
+    return jnp.exp(jnp.clip(log_ridge, -limit, limit))
