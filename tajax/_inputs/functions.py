@@ -1,12 +1,13 @@
 """`Operator`: a user's function, checked to be linear."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array, Bool, PyTree
 
 from tajax._blocks.control import each_row
@@ -42,12 +43,11 @@ class _Closure(eqx.Module):
         # A new function each time: JAX would reuse an old trace, and the old closed-over values.
         converted = eqx.filter_closure_convert(lambda x: function(x), x)
         leaves, structure = jax.tree.flatten(converted)
-        for leaf in leaves:
-            if isinstance(leaf, jax.Ref):
-                raise TypeError(
-                    f"matvec uses a jax.Ref, {jax.typeof(leaf)}, but must be a pure function. Read "
-                    "it first, as value = ref[...], and let matvec close over that value."
-                )
+        if refs := [ref for leaf in leaves for ref in _refs_in(leaf)]:
+            raise TypeError(
+                f"matvec uses a jax.Ref, {refs[0]}, but must work on arrays alone. Read it outside "
+                "matvec, as value = ref[...], and write with array.at[...].set(...)."
+            )
         self.arrays = [jnp.asarray(leaf) for leaf in leaves if _is_array(leaf)]
         code = (None if _is_array(leaf) else without_sparse_products(leaf) for leaf in leaves)
         self.program = tuple(code), structure
@@ -55,6 +55,17 @@ class _Closure(eqx.Module):
     def __call__(self, x: PyTree) -> PyTree:
         (leaves, structure), arrays = self.program, iter(self.arrays)
         return structure.unflatten(next(arrays) if leaf is None else leaf for leaf in leaves)(x)
+
+
+def _refs_in(part: Any) -> Iterator[Any]:
+    """The type of each Ref that a function closes over or makes."""
+    if isinstance(part, jax.Ref):
+        yield jax.typeof(part)
+    elif isinstance(part, Jaxpr):
+        made = (result.aval for equation in part.eqns for result in equation.outvars)
+        yield from (kind for kind in made if isinstance(kind, jax.ref.AbstractRef))
+        for inner in subjaxprs(part):
+            yield from _refs_in(inner)
 
 
 def _is_array(leaf: Any) -> bool:
@@ -73,7 +84,7 @@ class Operator(eqx.Module):
         x_like: a pytree of arrays or `jax.ShapeDtypeStruct`s with the shapes and dtypes of x.
 
     Raises:
-        TypeError: if `matvec` closes over a `jax.Ref`.
+        TypeError: if `matvec` uses a `jax.Ref`.
         ValueError: if `matvec` is not linear. Where that depends on traced values, the solve is
             a failed item instead.
 

@@ -73,6 +73,9 @@ def test_a_function_that_uses_a_ref_is_an_error_that_names_it():
     def make(ref, wrap=lambda matvec: matvec):
         return tajax.Operator(wrap(lambda x: ref[...] * x), jnp.zeros(2))
 
-    for call in (make, jax.jit(make), lambda ref: make(ref, jax.jit)):
+    def with_its_own(_):
+        return tajax.Operator(jax.jit(lambda x: jax.new_ref(x)[...]), jnp.zeros(2))
+
+    for call in (make, jax.jit(make), lambda ref: make(ref, jax.jit), with_its_own):
         with pytest.raises(TypeError, match=r"matvec uses a jax\.Ref"):
             call(jax.new_ref(jnp.ones(2)))
