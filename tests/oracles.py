@@ -7,12 +7,12 @@ import scipy.optimize
 from tests.systems import C, double, eps, gaussian
 
 
-def minimiser(A, b, *, x0=None, ridge=0.0, weights=None, radius=np.inf):
-    """The answer by an SVD. Singular values below 1e-9 ‖A‖ count as zero."""
+def minimiser(A, b, *, x0=None, ridge=0.0, weights=None, radius=np.inf, cutoff=1e-9):
+    """The answer by an SVD. Singular values below cutoff ‖A‖ count as zero."""
     root = np.ones(len(A)) if weights is None else np.sqrt(weights)
     A, b = root[:, None] * double(A), root * double(b)
     left, values, right = np.linalg.svd(A, full_matrices=False)
-    rank = np.sum(values > 1e-9 * values[0])
+    rank = np.sum(values > cutoff * values[0])
     basis, values, parts = right[:rank].conj().T, values[:rank], left[:, :rank].conj().T @ b
 
     def at(multiplier):

@@ -2,18 +2,21 @@
 
 Right-hand sides that share a matrix join one block, so that they share its products, its factor
 and its memory budget. Only a batch of matrices is mapped in the ordinary way, and the method is
-told how many there are.
+told how many there are. A batch of ridges on one matrix joins one block too.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
 
 # (shared, columns, copies) -> (one result for each column, a result for the matrix or None)
 Run: TypeAlias = Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree]]
@@ -26,14 +29,30 @@ class _Level(NamedTuple):
     axes: tuple[int | None, ...]
 
 
-def batch_aware(run: Run, shared: PyTree, columns: PyTree) -> tuple[PyTree, PyTree]:
-    """Call `run`, with the rule above for any enclosing `vmap`."""
+def per_column(function: Callable[..., T], static: tuple, shared: PyTree, columns: PyTree) -> T:
+    """`function(*static, shared, columns, copies)`, whose result has a row for each column.
+
+    `copies` is how many matrices run side by side. Nothing here has a derivative.
+    """
+    return _call(function, static, True, *lax.stop_gradient((shared, columns)))[0]
+
+
+def per_matrix(function: Callable[..., T], static: tuple, shared: PyTree, columns: PyTree) -> T:
+    """The same, for a result that all the columns share."""
+    return _call(function, static, False, *lax.stop_gradient((shared, columns)))[1]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))  # so that a gradient's solves share their traces
+def _call(
+    function: Callable, static: tuple, by_column: bool, shared: PyTree, columns: PyTree
+) -> tuple[PyTree, PyTree]:
     leaves, structure = jax.tree.flatten(shared)
 
-    def flat_run(leaves: tuple[Array, ...], columns: PyTree, copies: int) -> tuple[PyTree, PyTree]:
-        return run(jax.tree.unflatten(structure, leaves), columns, copies)
+    def run(leaves: tuple[Array, ...], columns: PyTree, copies: int) -> tuple[PyTree, PyTree]:
+        result = function(*static, jax.tree.unflatten(structure, leaves), columns, copies)
+        return (result, None) if by_column else (None, result)
 
-    return _at_levels(flat_run, ())(tuple(leaves), columns)
+    return _at_levels(run, ())(tuple(leaves), columns)
 
 
 def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTree, PyTree]]:
@@ -62,12 +81,7 @@ def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTr
 
         level = _Level(size, tuple(0 if flag else None for flag in batched[0]))
         results, common = _at_levels(run, (*levels, level))(shared, columns)
-        if common is not None:
-            return (results, common), _all(True, (results, common))
-        # One matrix may have had a result that the whole batch has no memory for.
-        item = jax.tree.map(_one_item, (batched[0], _all(True, columns)), (shared, columns))
-        common = jax.tree.map(lambda part: jnp.zeros_like(part), jax.eval_shape(mapped, *item)[1])
-        return (results, common), (_all(True, results), _all(False, common))
+        return (results, common), _all(True, (results, common))
 
     return call
 
@@ -86,10 +100,6 @@ def _fold(axis: int, array: Array) -> Array:
 def _unfold(axis: int, size: int, count: int, array: Array) -> Array:
     shape = (*array.shape[:axis], size, count, *array.shape[axis + 1 :])
     return jnp.moveaxis(array.reshape(shape), axis, 0)
-
-
-def _one_item(is_batched: bool, array: Array) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape[is_batched:], array.dtype)
 
 
 def _all(flag: bool, tree: PyTree) -> PyTree:

@@ -14,6 +14,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree, Shaped
 
+from tajax._blocks.vectors import Block
+
 T = TypeVar("T")
 
 
@@ -101,4 +103,19 @@ def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start
 
     return unpack(
         lax.while_loop(lambda a: going(unpack(a)), lambda a: pack(step(unpack(a))), pack(start))
+    )
+
+
+def unless_zero(linear: Callable[[Block], T], v: Block, source: Array | None = None) -> T:
+    """`linear(v)`, with no work if v, or the `source` that it is a multiple of, is zero.
+
+    If XLA can see that it is, as for an unused cotangent, none is compiled either.
+    """
+
+    def work() -> T:
+        return linear(v)
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(work))
+    return lax.cond(
+        any_in_batch((v if source is None else source).astype(bool)), work, lambda: zeros
     )

@@ -5,12 +5,14 @@ asks for the sharding of every sum over a split axis and of every loop's state. 
 makes those axes Auto while it is traced, and states only how its results are sharded.
 """
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -74,6 +76,21 @@ def jit_on_auto_axes(
 def spec_of(array: Array) -> PartitionSpec:
     """How an array is split over Explicit axes."""
     return jax.typeof(array).sharding.spec
+
+
+def mesh_size(array: Array) -> int:
+    """How many devices share the array's work, or 0 if it is not known to lie on a mesh."""
+    mesh = jax.typeof(array).sharding.mesh
+    return 0 if mesh.empty else math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+
+
+def split_by_rows(T: Array) -> Array:
+    """T, with its rows spread over the mesh and padded with zeros to make that even."""
+    if mesh_size(T) <= 1:
+        return T
+    mesh = jax.typeof(T).sharding.mesh
+    T = jnp.pad(T, ((0, -len(T) % mesh_size(T)), (0, 0)))
+    return jax.lax.with_sharding_constraint(T, NamedSharding(mesh, PartitionSpec(mesh.auto_axes)))
 
 
 def mesh_of(arrays: PyTree) -> AbstractMesh:

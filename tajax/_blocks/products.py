@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from tajax._blocks.meshes import mesh_size
+
 # XLA adds the terms of a thin product in order, which loses 100 eps or more over a million rows.
 # Longer sums than this are cut into runs, and the runs are added as a tree.
 LONGEST_RUN = 1024
@@ -39,25 +41,9 @@ def contract(
     return matmul(subscripts, _in_runs(vectors, 1, shards), _in_runs(matrix, axis, shards)).sum(0)
 
 
-def mesh_size(array: Array) -> int:
-    """How many devices the array's mesh has, or 0 if it is not known to lie on one."""
-    mesh = jax.typeof(array).sharding.mesh
-    return 0 if mesh.empty else mesh.size
-
-
-def gram_in_pieces(matrix: Inexact[Array, "m n"], pieces: int) -> Inexact[Array, "n n"]:
-    """MᴴM as a sum over pieces of M's rows. Each piece takes rows from all of `pieces` shards."""
-    m, n = matrix.shape
-    shards = math.gcd(m, pieces)
-    rows = math.ceil(m / shards / pieces)
-    padding = (0, 0), (0, rows * pieces - m // shards), (0, 0)
-    padded = jnp.pad(matrix.reshape(shards, m // shards, n), padding)
-
-    def add_piece(index: Array, gram: Array) -> Array:
-        piece = lax.dynamic_slice_in_dim(padded, index * rows, rows, 1).reshape(shards * rows, n)
-        return gram + contract(piece.conj().T, piece)
-
-    return lax.fori_loop(0, pieces, add_piece, jnp.zeros((n, n), matrix.dtype))
+def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
+    """TᴴT."""
+    return contract(T.conj().T, T)
 
 
 def _in_runs(array: Array, axis: int, shards: int) -> Array:

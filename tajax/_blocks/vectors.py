@@ -95,9 +95,14 @@ def power_of_two(value: Array) -> Array:
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)
 
 
+def largest(v: Block) -> Scalars:
+    """The largest entry of each row, in magnitude. It has no derivative."""
+    return jnp.max(jnp.abs(lax.stop_gradient(v)), axis=-1, initial=0)
+
+
 def unit_of(v: Block) -> Scalars:
     """A power of two near the largest entry of each row."""
-    return power_of_two(jnp.max(jnp.abs(lax.stop_gradient(v)), axis=-1, initial=0))
+    return power_of_two(largest(v))
 
 
 def probe(size: int, dtype: DTypeLike) -> Block:

@@ -1,18 +1,28 @@
 """The work on A that many solves can share."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Float, Int
 
-from tajax._blocks.meshes import REPLICATED, on_auto_axes
+from tajax._blocks.meshes import REPLICATED, on_auto_axes, spec_of
 from tajax._blocks.vectors import working_dtype
 from tajax._inputs.matrices import HoldsMap, read_map
+from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.method import Method
-from tajax._methods.pseudoinverse import choose_method
+from tajax._methods.rounded import RoundedTriangle
 from tajax._objective.scaling import Known, scaled_problem
+from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import UserMap
+
+_FOR_DENSE = RoundedTriangle()
+_FOR_OTHERS = ConjugateTriangle(lazy=True)
 
 
 class Prepared(HoldsMap):
@@ -20,12 +30,29 @@ class Prepared(HoldsMap):
 
     Example:
         >>> import tajax
-        >>> isinstance(tajax.prepare([[1.0, 2.0]]), tajax.Prepared)
-        True
+        >>> prepared = tajax.prepare([[1.0, 2.0], [2.0, 4.0]])
+        >>> print(prepared.rank, f"{prepared.condition:.0f}")
+        1 1
     """
 
     known: Known
     method: Method = eqx.field(static=True)
+
+    @property
+    def rank(self) -> Int[Array, ""]:
+        """How many directions of A a solve keeps, or −1 without a factor or a finite A."""
+        rounding, size = self.known.rounding, self.known.size
+        if rounding is None:
+            return jnp.full_like(size, -1 if min(self.map.shape) else 0, jnp.int32)
+        return jnp.where(jnp.isfinite(size), jnp.sum(rounding.kept, axis=-1, dtype=jnp.int32), -1)
+
+    @property
+    def condition(self) -> Float[Array, ""]:
+        """As for a `Solution`. Without a factor it is 1, the only bound known before a solve."""
+        rounding = self.known.rounding
+        return lax.stop_gradient(
+            jnp.ones_like(self.known.size) if rounding is None else rounding.own_condition
+        )
 
 
 def prepare(A: Any, *, method: Method | None = None) -> Prepared:
@@ -60,12 +87,39 @@ def _prepare(A: UserMap, method: Method) -> Prepared:
     return Prepared(A, _study(A, method), method)
 
 
-@on_auto_axes(lambda *_: REPLICATED)
+def _known_specs(A: UserMap, method: Method) -> Known:
+    """All is replicated but the rounding's basis, which is split as A's long side is."""
+    known = jax.eval_shape(partial(_study.__wrapped__, method=method), _unsharded(A))  # type: ignore[attr-defined]
+    specs = jax.tree.map(lambda _: REPLICATED, known)
+    if known.rounding is None or not isinstance(A, DenseMap):
+        return specs
+    long_side = spec_of(A.matrix)[A.shape[0] < A.shape[1]] or spec_of(A.matrix)[0]
+    return specs._replace(rounding=replace(specs.rounding, basis=PartitionSpec(long_side)))
+
+
+def _unsharded(A: UserMap) -> UserMap:
+    return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), A)
+
+
+@on_auto_axes(_known_specs)
 def _study(A: UserMap, method: Method) -> Known:
-    norm = lax.stop_gradient(A).arranged().estimate_norm()
-    no_columns = jnp.zeros((0, A.shape[0]), A.dtype)
-    system = scaled_problem(A, no_columns, known=Known(norm, None))[0].system()
-    return Known(norm, method.prepare(system) if system.short else None)
+    size = lax.stop_gradient(A).arranged().rough_norm()
+    problem = scaled_problem(A, jnp.zeros((0, A.shape[0]), A.dtype), known=Known(size, size, None))
+    system = replace(problem.system, rough=A.is_dense, prepared=True)
+    system = method.setup(system, None)
+    return Known(size, system.norm / problem.root / problem.root, system.rounding)
+
+
+def choose_method(method: Method | None, A: UserMap) -> Method:
+    """The user's method, or the default for this kind of A."""
+    if method is None:
+        return _FOR_DENSE if A.is_dense else _FOR_OTHERS
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method is {method!r}. Pass None, tajax.Triangle(), tajax.ConjugateTriangle() or "
+            "tajax.RoundedTriangle(), with the parentheses."
+        )
+    return method
 
 
 def read_matrix(A: Any, method: Method | None) -> tuple[UserMap, Known | None, Method]:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Inexact, Int
 
 from tajax._blocks.products import matmul
 from tajax._blocks.vectors import Block, Scalars, normalise, ratio, times
-from tajax._methods.driver import Progress, Stage, Task, drive
-from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_memory_bytes
-from tajax._methods.rounding import Rounding
+from tajax._methods.iterative import Budget, IterativeMethod
+from tajax._methods.method import DEFAULT_MEMORY_BYTES, check_memory_bytes
+from tajax._methods.stages import Stage
 from tajax._operators.linear_map import LinearMap
 
 # Kept pivots are read this many at a time, so that a step pays only for those that exist.
@@ -27,7 +27,7 @@ _STEP_COST = 50_000
 _ENTRY_COST = 10
 
 
-class ConjugateTriangle(Method):
+class ConjugateTriangle(IterativeMethod):
     """Solve Ax = b by steps to the nearest point in the span of all pivots so far.
 
     It is the method for a sparse or matrix-free A. In exact arithmetic its iterates are those of
@@ -55,32 +55,27 @@ class ConjugateTriangle(Method):
         self.memory_bytes = check_memory_bytes(memory_bytes)
         self.lazy = bool(lazy)
 
-    def run(
-        self, task: Task, progress: Progress, rounding: Rounding | None, occasion: Occasion
-    ) -> tuple[Progress, None]:
-        return drive(self.stages(task, occasion.copies), task, progress), None
-
-    def stages(self, task: Task, copies: int) -> list[Stage]:
+    def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
         """Steps without memory, steps with it, or the first and then the second."""
-        system, short = task.system, task.system.short
-        wanted, number_bytes = min(short, task.max_steps + 1), copies * system.A.dtype.itemsize
+        short, max_steps, copies = min(A.shape), budget.max_steps, budget.copies
+        wanted, number_bytes = min(short, max_steps + 1), copies * A.dtype.itemsize
         # Where the pivot directions of a wide A are too long to keep, their images serve instead.
         # That is as good if the system is solvable, and can stall if it is not and κ nears 1/√eps.
-        m, n = system.A.shape
+        m, n = A.shape
         keeps_left = m < n and wanted * n * number_bytes > self.memory_bytes
         length = m if keeps_left else n
         pivot_bytes = length * number_bytes
         capacity = min(wanted, self.memory_bytes // pivot_bytes)
-        cache_group = _cache_group(system.A)
+        cache_group = _cache_group(A)
         if capacity == 0 or (self.lazy and capacity < wanted):
-            return [_ConjugateSteps(0, keeps_left, group=cache_group)]
+            return [ConjugateSteps(0, keeps_left, group=cache_group)]
 
         fitting = self.memory_bytes // (capacity * pivot_bytes)
-        remembering = _ConjugateSteps(capacity, keeps_left, group=fitting)
-        patience = min(_patience(system.A, length), task.max_steps - 2 * short)
+        remembering = ConjugateSteps(capacity, keeps_left, group=fitting)
+        patience = min(_patience(A, length), max_steps - 2 * short)
         if not self.lazy or short <= _PIVOTS_AT_ONCE or patience <= 0:
             return [remembering]
-        return [_ConjugateSteps(0, keeps_left, limit=patience, group=cache_group), remembering]
+        return [ConjugateSteps(0, keeps_left, limit=patience, group=cache_group), remembering]
 
 
 def _patience(A: LinearMap, pivot_length: int) -> int:
@@ -112,11 +107,17 @@ class _State(NamedTuple):
     """That entry after the rotations so far."""
     residual_norm: Scalars
     direction_norm: Scalars
+    search_square: Scalars
+    """‖search‖², by its recurrence."""
+    inverse_norm: Scalars
+    """‖search‖ / ‖A search‖ for the step just taken."""
     kept: Inexact[Array, "k capacity length"]
     taken: Int[Array, ""]
 
 
-class _ConjugateSteps(Stage):
+class ConjugateSteps(Stage):
+    """LSQR's steps, orthogonalised against up to `capacity` kept vectors."""
+
     capacity: int = eqx.field(static=True)
     keeps_left: bool = eqx.field(static=True)
 
@@ -129,9 +130,8 @@ class _ConjugateSteps(Stage):
         length = (left if self.keeps_left else right).shape[1]
         kept = jnp.zeros((len(x), self.capacity, length), x.dtype)
         count = jnp.zeros((), jnp.int32)
-        return _State(
-            x, left, right, right, diagonal, diagonal, residual_norm, direction_norm, kept, count
-        )
+        sizes = residual_norm, direction_norm, jnp.ones_like(diagonal), jnp.zeros_like(diagonal)
+        return _State(x, left, right, right, diagonal, diagonal, *sizes, kept, count)
 
     def step(self, A: LinearMap, state: _State) -> _State:
         kept, count = state.kept, state.taken + 1
@@ -149,16 +149,18 @@ class _ConjugateSteps(Stage):
 
         length = jnp.sqrt(state.rotated**2 + below**2)
         cosine, sine = ratio(state.rotated, length), ratio(below, length)
-        residual_norm = sine * state.residual_norm
+        residual_norm, carried = sine * state.residual_norm, ratio(sine * diagonal, length)
         return _State(
             x=state.x + times(ratio(cosine * state.residual_norm, length), state.search),
             left=left,
             right=right,
-            search=right - times(ratio(sine * diagonal, length), state.search),
+            search=right - times(carried, state.search),
             diagonal=diagonal,
             rotated=-cosine * diagonal,
             residual_norm=residual_norm,
             direction_norm=residual_norm * diagonal * jnp.abs(cosine),
+            search_square=1 + carried**2 * state.search_square,
+            inverse_norm=ratio(jnp.sqrt(state.search_square), length),
             kept=kept,
             taken=count,
         )

@@ -1,44 +1,56 @@
-"""What every method provides."""
+"""What every method provides: to set up for a matrix, and then to compute."""
 
 import abc
 import numbers
-from typing import NamedTuple
 
 import equinox as eqx
 
-from tajax._methods.driver import Progress, Task
-from tajax._methods.rounding import Rounding
-from tajax._methods.system import System
+from tajax._blocks.vectors import Block, Scalars
+from tajax._methods.driver import Watch
+from tajax._methods.system import Augmented, Outcome, Sides, System
 
-# Room for the factor of a float64 matrix whose short side is 4,700, or all the pivots of 8,100.
+# Room for the rounding of a float64 matrix whose short side is 4,096, or all the pivots of 8,100.
 DEFAULT_MEMORY_BYTES = 512 * 2**20
-
-
-class Occasion(NamedTuple):
-    """What a method may want to know about a call, beyond its system."""
-
-    solves: int
-    """How many solves a new rounding would serve; 0 if this call may not build one."""
-    copies: int = 1
-    """How many systems run side by side under `vmap`, and share the memory."""
 
 
 class Method(eqx.Module):
     """A way to choose steps. All its fields are static."""
 
+    def setup(
+        self, system: System, ridge: Scalars | None, *, sweep: bool = False, once: int | None = None
+    ) -> System:
+        """The work on A that solves can share. It is not done again for a system that has it.
+
+        Args:
+            ridge: one for all right-hand sides, or one for each.
+            sweep: whether the solves may also bring any larger ridge.
+            once: the number of right-hand sides, if only one solve will follow.
+        """
+        return system.with_close_norm()
+
     @abc.abstractmethod
-    def run(
-        self, task: Task, progress: Progress, rounding: Rounding | None, occasion: Occasion
-    ) -> tuple[Progress, Rounding | None]:
-        """Drive `progress` to its end. Return a rounding only if it was made for later solves."""
+    def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
+        """Minimise ‖Ax − b‖² + ridge ‖x‖², and check the answer on the true residual."""
+
+    @abc.abstractmethod
+    def compute_augmented(
+        self,
+        system: System,
+        long: Block | None,
+        short: Block | None,
+        sides: Sides,
+        watch: Watch,
+        *,
+        need_v: bool = True,
+    ) -> Augmented:
+        """Solve the augmented system, as derivatives need.
+
+        None stands for zeros. `sides` gives only the ridge and the tolerances.
+        """
 
     def default_max_steps(self, short: int) -> int:
         """The step limit for a matrix whose shorter side is `short`."""
         return 200 + 20 * short
-
-    def prepare(self, system: System) -> Rounding | None:
-        """The work on A that any number of solves can share."""
-        return None
 
     @property
     def serves_derivatives(self) -> bool:

@@ -1,59 +1,62 @@
-"""Conjugate steps on an ellipsoid that has been rounded to nearly a ball."""
+"""Steps on an ellipsoid that has been rounded to a ball, where one step reaches the answer.
+
+In floating point it nearly does, and the steps after it are iterative refinement.
+"""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 
+from tajax._blocks.batching import per_column, per_matrix
 from tajax._blocks.control import any_in_batch
-from tajax._blocks.vectors import Block, Scalars, inner, norm, ratio, times
+from tajax._blocks.meshes import split_by_rows
+from tajax._blocks.vectors import (
+    Block,
+    Flags,
+    Scalar,
+    Scalars,
+    choose,
+    entrywise,
+    epsilon,
+    largest,
+    norm,
+    ratio,
+    times,
+)
+from tajax._factors.ladder import build_rounding
+from tajax._factors.rounding import Rounding
+from tajax._factors.spectral import for_larger_ridges, for_one_ridge
+from tajax._methods import stopping
 from tajax._methods.conjugate import ConjugateTriangle
-from tajax._methods.driver import Progress, Stage, Task, drive, pending
-from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, Occasion, check_memory_bytes
-from tajax._methods.rounding import ARRAYS_TO_BUILD, Rounding, build_rounding, no_rounding
-from tajax._methods.system import System
-from tajax._operators.linear_map import LinearMap
+from tajax._methods.driver import Loop, View, Watch, status_code, take_steps
+from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, check_memory_bytes
+from tajax._methods.plain_steps import patience, try_plain_steps
+from tajax._methods.system import Augmented, Outcome, Sides, System
+from tajax._results.status import SOLVED
 
-# Measured on a CPU: a step on k columns takes time in proportion to (k + 6) m n, as reading A
-# costs about six columns' arithmetic, and the factor in proportion to 0.4 (m n + 4 short²) short.
-_READING_COST = 6
-_FACTOR_COST = 0.4
+# What a rounding takes from the budget, in s × s arrays: the Gram matrix, M, N and Z.
+_SQUARES = 4
 
-# Plain steps may spend this part of the factor's cost. If that is under the fewest that could
-# finish a solve, the factor comes first.
-_PATIENCE = 0.25
-_FEWEST_PLAIN_STEPS = 8
-
-# For one solve on so few columns, and a factor so large, triangular solves beat an inverse.
-_FEW_COLUMNS = 4
-_DEAR_INVERSE = 256
-
-# Rounded steps finish in this many, unless the spectrum reaches below the shift.
-_USUAL_STEPS = 10
-
-# Successive directions are orthogonal in exact arithmetic. Beyond this overlap (Powell's value)
-# they are rounding noise, and the earlier ones are forgotten: conjugating noise diverges.
-_MOST_OVERLAP = 0.2
-
-# A step is about 1 long where the filter works. A far longer one is after singular values that the
-# filter has all but removed, and would magnify its noise.
-_LONGEST_FILTERED_STEP = 1e4
+# Corrections are noise once one is not this much smaller than the last.
+_SHRINKING = 0.7
 
 
 class RoundedTriangle(Method):
-    """Solve Ax = b by conjugate steps, after a change of variables that rounds the ellipsoid.
+    """Solve Ax = b after a change of variables that rounds the ellipsoid to a ball.
 
-    It is the method for a dense A. In other words, it is CGLS preconditioned by a Cholesky factor
-    of the Gram matrix, which is shifted and filtered unless A clearly has full rank. Plain steps
-    come first where they might finish for less than the factor costs. One factor serves all
-    right-hand sides and all derivative solves. Where it does not fit, or is not enough,
-    `ConjugateTriangle` takes over.
+    It is the method for a dense A, at any rank and condition. In other words, it is iterative
+    refinement on a factor: Cholesky's where that is enough, and otherwise a QR that reveals the
+    rank. One factor serves all right-hand sides and all derivative solves. For a single solve
+    with a large A it first tries a few plain steps, since an easy system needs no factor.
 
     Args:
-        memory_bytes: the most that the factor and the kept pivots may take, over a whole batch.
-            Building the factor takes 4 min(m, n)² numbers.
+        memory_bytes: the most that the factor may take, over a whole batch. It counts as
+            4 min(m, n)² numbers. If it does not fit, `ConjugateTriangle` runs instead.
 
     Example:
         >>> import tajax
@@ -68,111 +71,204 @@ class RoundedTriangle(Method):
     def __init__(self, memory_bytes: int = DEFAULT_MEMORY_BYTES) -> None:
         self.memory_bytes = check_memory_bytes(memory_bytes)
 
-    def prepare(self, system: System) -> Rounding | None:
-        return build_rounding(system) if self._fits(system, copies=1) else None
+    def setup(
+        self, system: System, ridge: Scalars | None, *, sweep: bool = False, once: int | None = None
+    ) -> System:
+        if system.rounding is not None:
+            return system
+        waits = once is not None and (once == 1 or ridge is None) and patience(system.A, once) > 0
+        if waits or not self._fits(system, copies=1):
+            return system.with_close_norm()
+        rounding, size = per_matrix(_round, (self, sweep), system, ridge)
+        return replace(system, norm=size, rounding=rounding, rough=False)
 
-    def run(
-        self, task: Task, progress: Progress, rounding: Rounding | None, occasion: Occasion
-    ) -> tuple[Progress, Rounding | None]:
-        system = task.system
+    def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
+        if system.rounding is not None:
+            return per_column(_minimise, (self, watch), system, sides)
+        if not self._fits(system, copies=1):
+            return self._unrounded.compute(system, sides, watch)
+        plain, accepted = try_plain_steps(system, sides, watch)
 
-        def finish(progress: Progress, rounding: Rounding) -> Progress:
-            # The second step refines the first, which a test on norms can accept too early when
-            # the columns differ much in scale.
-            limit = _USUAL_STEPS + system.short // 8
-            rounded = _RoundedSteps(rounding, system.wide, limit=limit, least_steps=2)
-            spare = max(0, self.memory_bytes - 2 * _square_bytes(system, occasion.copies))
-            lazy = spare < _square_bytes(system, occasion.copies)
-            fallback = ConjugateTriangle(spare, lazy=lazy).stages(task, occasion.copies)
-            return drive([rounded, *fallback], task, progress)
+        def with_factor() -> Outcome:
+            rounded = self.setup(system, None if sides.ridge is None else sides.ridge[:1])
+            outcome = self.compute(rounded, sides, watch)
+            return outcome._replace(steps=jnp.minimum(outcome.steps + plain.steps, watch.max_steps))
 
-        keeps, columns = occasion.solves > 1, len(task.columns.b)
+        return lax.cond(any_in_batch(~accepted), with_factor, lambda: plain)
 
-        def build_and_finish(progress: Progress) -> tuple[Progress, Rounding | None]:
-            few = columns <= _FEW_COLUMNS and occasion.copies == 1 and system.short >= _DEAR_INVERSE
-            rounding = build_rounding(system, invert=keeps or not few)
-            return finish(progress, rounding), rounding if keeps else None
-
-        if rounding is not None:
-            return finish(progress, rounding), None
-        if occasion.solves == 0 or not self._fits(system, occasion.copies):
-            unrounded = ConjugateTriangle(self.memory_bytes, lazy=True)
-            return unrounded.run(task, progress, None, occasion)
-
-        patience = _patience(system.A, columns) // occasion.solves
-        patience = min(patience, task.max_steps - _USUAL_STEPS)
-        if patience < _FEWEST_PLAIN_STEPS:
-            return build_and_finish(progress)
-        progress = drive([_RoundedSteps(None, system.wide, limit=patience)], task, progress)
-        return lax.cond(
-            any_in_batch(pending(task, progress)),
-            build_and_finish,
-            lambda progress: (progress, no_rounding(system) if keeps else None),
-            progress,
+    def compute_augmented(
+        self,
+        system: System,
+        long: Block | None,
+        short: Block | None,
+        sides: Sides,
+        watch: Watch,
+        *,
+        need_v: bool = True,
+    ) -> Augmented:
+        if system.rounding is None:
+            return self._unrounded.compute_augmented(
+                system, long, short, sides, watch, need_v=need_v
+            )
+        no_long, no_short = (
+            jnp.zeros((len(sides.rtol), n), system.A.dtype) for n in system.T.shape
         )
+        columns = no_long if long is None else long, no_short if short is None else short, sides
+        return per_column(_solve_augmented, (self, watch), system, columns)
 
     def _fits(self, system: System, copies: int) -> bool:
-        return ARRAYS_TO_BUILD * _square_bytes(system, copies) <= self.memory_bytes
+        numbers = _SQUARES * system.short**2
+        if not system.A.is_dense:
+            numbers += math.prod(system.A.shape)
+        fits = copies * numbers * system.A.dtype.itemsize <= self.memory_bytes
+        return system.short > 0 and fits
+
+    def _can_round(self, system: System, copies: int) -> bool:
+        return system.prepared or self._fits(system, copies)
+
+    @property
+    def _unrounded(self) -> ConjugateTriangle:
+        return ConjugateTriangle(self.memory_bytes, lazy=True)
 
 
-def _square_bytes(system: System, copies: int) -> int:
-    return copies * system.short**2 * system.A.dtype.itemsize
+def _round(
+    method: RoundedTriangle, sweep: bool, system: System, ridges: Scalars | None, copies: int
+) -> tuple[Rounding, Scalar]:
+    """One rounding for all the ridges, and the norm of A."""
+
+    def build() -> tuple[Rounding, Scalar]:
+        T, ridge = system.T.as_array(), None if ridges is None else _least_valid(ridges)
+        rounding, size = build_rounding(split_by_rows(T) if system.wide else T, ridge)
+        rounding = replace(rounding, basis=rounding.basis[:, : len(T)])
+        if ridges is None or ridge is None:
+            return rounding, size
+        return (for_larger_ridges if sweep or len(ridges) > 1 else for_one_ridge)(
+            rounding, ridge
+        ), size
+
+    if method._can_round(system, copies):
+        return build()
+    # `vmap` cannot change the structure of a result. No solve of this batch will read these zeros.
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(build)[0]), system.with_close_norm().norm
 
 
-def _patience(A: LinearMap, columns: int) -> int:
-    """How many plain steps to try before paying for the factor."""
-    short = min(A.shape)
-    factor_cost = _FACTOR_COST * short * (A.cost + 4 * short**2)
-    return math.floor(_PATIENCE * factor_cost / ((columns + _READING_COST) * max(A.cost, 1)))
+def _least_valid(ridges: Scalars) -> Scalar:
+    """The least ridge. An invalid one fails its own column, and must not spoil the others'."""
+    least = jnp.min(jnp.where(ridges >= 0, ridges, jnp.inf), initial=jnp.inf)
+    return jnp.where(jnp.isfinite(least), least, 0)
+
+
+def _minimise(
+    method: RoundedTriangle, watch: Watch, system: System, sides: Sides, copies: int
+) -> Outcome:
+    if not method._can_round(system, copies):
+        return method._unrounded.compute(system, sides, watch)
+    assert system.rounding is not None
+    b, damped, anchor = sides.b, system.is_damped(sides.ridge), sides.start
+    origin = jnp.zeros((len(b), system.A.shape[1]), b.dtype)
+    # The steps need no start. It only chooses among the minimisers, where there are many.
+    if anchor is None:
+        anchor = origin
+    elif system.wide:
+        anchor = choose(~damped, anchor, 0)
+    else:
+        anchor = choose(~system.has_full_rank(sides.ridge), system.rounding.null_part(anchor), 0)
+    if system.wide:
+        loop = _refine(system, anchor, -b, jnp.zeros_like(b), sides, watch)
+    else:
+        residual = b if sides.start is None else b - system.A.matvec(anchor)
+        loop = _refine(system, residual, origin, anchor, sides, watch)
+    state = loop.state
+    x, partner = (state.u, state.v) if system.wide else (state.v, state.u)
+
+    norms = stopping.true_norms(system, sides, x)
+    finished = state.settled | stopping.stopping_rules(system, sides, norms).either
+    converged = finished & stopping.promises(system, sides, norms).either
+    success = stopping.converged_code(system, sides, norms)
+    usable = jnp.isfinite(sum(norms) + system.norm)
+    gains = system.rounding.gains(sides.ridge, damped)
+    return Outcome(
+        x=x,
+        code=status_code(success, converged, usable, loop.steps, watch),
+        steps=jnp.where(usable, loop.steps, 0),
+        rank=jnp.where(usable, system.rounding.rank(gains), -1),
+        condition=jnp.broadcast_to(system.rounding.condition(sides.ridge, gains), len(b)),
+        partner=partner,
+        has_partner=jnp.ones(len(b), bool),
+        log=loop.log,
+    )
+
+
+def _solve_augmented(
+    method: RoundedTriangle,
+    watch: Watch,
+    system: System,
+    columns: tuple[Block, Block, Sides],
+    copies: int,
+) -> Augmented:
+    long, short, sides = columns
+    if not method._can_round(system, copies):
+        return method._unrounded.compute_augmented(system, long, short, sides, watch)
+    assert system.rounding is not None
+    state, steps, _ = _refine(system, long, short, jnp.zeros_like(short), sides, watch)
+    leftover = choose(~system.has_full_rank(sides.ridge), system.rounding.null_part(short), 0)
+    # Each correction comes from a residual, so the last one measures the error before it.
+    noise = jnp.maximum(state.first, largest(long))
+    converged = (state.settled & (2 * state.last <= noise)) | (
+        state.last <= sides.rtol * state.first
+    )
+    code = status_code(SOLVED, converged, jnp.isfinite(state.last), steps, watch)
+    return Augmented(state.u, state.v, leftover, code)
 
 
 class _State(NamedTuple):
-    x: Block
-    residual: Block
-    direction: Block
-    search: Block
-    last_direction: Block
-    last_gain: Scalars
-    """The last direction times its preconditioned self; 0 before the first step."""
-    residual_norm: Scalars
-    direction_norm: Scalars
+    u: Block
+    v: Block
+    first: Scalars
+    """The size of the first correction y, in the rounded space. `last` is the latest one's."""
+    last: Scalars
+    settled: Flags
 
 
-class _RoundedSteps(Stage):
-    rounding: Rounding | None
-    wide: bool = eqx.field(static=True)
+def _refine(
+    system: System, u: Block, short: Block, v: Block, sides: Sides, watch: Watch
+) -> Loop[_State]:
+    """Solve the augmented system, from a u and v that satisfy its first equation.
 
-    def start(
-        self, A: LinearMap, x: Block, residual: Block, direction: Block, x_unit: Scalars | None
-    ) -> _State:
-        zero, length = jnp.zeros_like(x), norm(residual)
-        no_gain = jnp.zeros_like(length)
-        return _State(x, residual, direction, zero, zero, no_gain, length, norm(direction))
+    The residual of the user's own equations comes from A, and the correction from the rounding.
+    """
+    rounding, T = system.rounding, system.T
+    assert rounding is not None
+    gains, eps = rounding.gains(sides.ridge, system.is_damped(sides.ridge)), epsilon(u.dtype)
 
-    def step(self, A: LinearMap, state: _State) -> _State:
-        rounded = state.direction
-        if self.rounding is not None:
-            rounded = self.rounding.precondition(A, self.wide, state.residual, state.direction)
-        gain = inner(rounded, state.direction)
-        conjugate = jnp.abs(inner(rounded, state.last_direction)) < _MOST_OVERLAP * gain
-        search = rounded + times(
-            jnp.where(conjugate, ratio(gain, state.last_gain), 0), state.search
-        )
-        image = A.matvec(search)
-        length = ratio(inner(state.direction, search), inner(image, image))
-        gives_up = (length > _LONGEST_FILTERED_STEP) & (
-            self.rounding is not None and self.rounding.shift > 0
-        )
-        length = jnp.where(gives_up, 0, length)
-        residual = state.residual - times(length, image)
-        direction = A.rmatvec(residual)
-        return _State(
-            x=state.x + times(length, search),
-            residual=residual,
-            direction=direction,
-            search=search,
-            last_direction=state.direction,
-            last_gain=gain,
-            residual_norm=norm(residual),
-            direction_norm=jnp.where(gives_up, jnp.inf, norm(direction)),
-        )
+    def step(state: _State, active: Flags) -> _State:
+        pull = short if sides.ridge is None else short - times(sides.ridge, state.v)
+        if system.wide:
+            y = rounding.from_short(pull + T.rmatvec(state.u))
+        else:
+            y = rounding.from_long(state.u) + rounding.from_short(pull)
+        y = choose(active, y, 0)
+        size = largest(y if sides.ridge is None else jnp.sqrt(gains).astype(y.dtype) * y)
+        if sides.ridge is not None:
+            y = gains.astype(y.dtype) * y
+        change = rounding.to_short(y)
+        u = state.u - (rounding.to_long(y) if system.wide else T.matvec(change))
+        v = state.v + change
+
+        is_first = state.first == 0
+        first = jnp.where(is_first, size, state.first)
+        # A rounding that was built for another ridge may leave more than it expects.
+        seen = 0 if sides.ridge is None else ratio(size, state.last)
+        left = size * jnp.maximum(seen, rounding.contraction)
+        # Rounding v to its dtype moves y by about this much.
+        floor = eps / 2 * jnp.maximum(first, largest(entrywise(rounding.lengths, v)))
+        going = (size > 0) & (is_first | ((left > floor) & (size < _SHRINKING * state.last)))
+        return _State(u, v, first, jnp.where(active, size, state.last), ~going)
+
+    def view(state: _State) -> View:
+        x = state.u if system.wide else state.v
+        return x, norm(sides.b - system.A.matvec(x)), None
+
+    zero = jnp.zeros_like(sides.rtol)
+    start = Loop(_State(u, v, zero, zero, zero > 0), zero.astype(jnp.int32), sides.log)
+    return take_steps(step, lambda loop: ~loop.state.settled, view, start, sides, watch)

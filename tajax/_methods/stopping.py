@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from tajax._blocks.vectors import Flags, Scalars, epsilon
-from tajax._methods.system import System
+from tajax._blocks.vectors import Block, Flags, Scalars, epsilon, norm, safe_norm, times
+from tajax._factors.rounding import CUTOFF
+from tajax._methods.system import Sides, System
 from tajax._results.status import LEAST_SQUARES, SOLVED
 
-# Backward errors, in eps, at which a loop stops. The second is also the rank cutoff: it has to lie
-# above the singular values that rounding gives a singular matrix, which reach about 3 eps ‖A‖.
+# The backward error of a fit, in eps, at which a loop stops. For a minimiser it is the cutoff.
 _FIT = 4
-CUTOFF = 16
 
 # The true residual is checked to this many eps. The documented promise is 64, which leaves as
 # much again for the rounding in the check itself.
@@ -27,17 +26,10 @@ CHECK = 32
 _MOST_CALLED_SOLVED = 0.01
 
 
-class Goal(NamedTuple):
-    """The user's tolerances, and the ‖b‖ that they refer to."""
-
-    rtol: Scalars
-    atol: Scalars
-    b_norm: Scalars
-
-
 class Norms(NamedTuple):
-    """‖x‖, ‖r‖ and ‖c‖, where r = b − Ax and c = Aᴴr is the pivot direction."""
+    """‖b‖, ‖x‖, ‖r‖ and ‖c‖, where r = b − Ax and c = Aᴴr is the pivot direction."""
 
+    b: Scalars
     x: Scalars
     residual: Scalars
     direction: Scalars
@@ -56,34 +48,53 @@ class Tests(NamedTuple):
         return self.fits | self.stationary
 
 
-def stopping_rules(system: System, goal: Goal, norms: Norms) -> Tests:
-    """Whether a loop has gone far enough."""
-    eps = epsilon(norms.x.dtype)
-    size = goal.b_norm + system.data_norm * norms.x
+def true_norms(system: System, sides: Sides, x: Block) -> Norms:
+    """The norms at x, computed afresh, with the ridge as rows below A."""
+    # Beside a start, b and the answer can be so small that their squares underflow.
+    length = norm if sides.start is None and sides.ridge is None else safe_norm
+    residual, x_norm = sides.b - system.A.matvec(x), length(x)
+    direction, residual_norm = system.A.rmatvec(residual), length(residual)
+    if sides.ridge is not None:
+        direction = direction - times(sides.ridge, x)
+        residual_norm = jnp.hypot(residual_norm, jnp.sqrt(sides.ridge) * x_norm)
+    return Norms(length(sides.b), x_norm, residual_norm, length(direction))
+
+
+def stopping_rules(system: System, sides: Sides, norms: Norms, strictness: int = 1) -> Tests:
+    """Whether a loop has gone far enough. A ridge is left out of ‖A‖, or it could swamp x."""
+    eps, size = epsilon(norms.x.dtype) / strictness, system.norm
+    if sides.ridge is not None:
+        size = jnp.where(size > 0, size, eps * jnp.sqrt(sides.ridge))
+    allowed = sides.atol + sides.rtol * norms.b + _FIT * eps * (norms.b + size * norms.x)
     return Tests(
-        fits=norms.residual <= goal.atol + goal.rtol * goal.b_norm + _FIT * eps * size,
-        stationary=norms.direction
-        <= system.data_norm * norms.residual * (goal.rtol + CUTOFF * eps),
+        fits=norms.residual <= allowed,
+        stationary=norms.direction <= size * norms.residual * (sides.rtol + CUTOFF * eps),
     )
 
 
-def rounding_level(system: System, goal: Goal, norms: Norms) -> Scalars:
+def damped_norm(system: System, sides: Sides) -> Array:
+    """A lower bound on the norm of A with the ridge's rows."""
+    return system.norm if sides.ridge is None else jnp.hypot(system.norm, jnp.sqrt(sides.ridge))
+
+
+def rounding_level(system: System, sides: Sides, norms: Norms) -> Scalars:
     """How large rounding alone may make a true residual."""
-    return CHECK * epsilon(norms.x.dtype) * (goal.b_norm + system.norm * norms.x)
+    return CHECK * epsilon(norms.x.dtype) * (norms.b + damped_norm(system, sides) * norms.x)
 
 
-def promises(system: System, goal: Goal, norms: Norms) -> Tests:
+def promises(system: System, sides: Sides, norms: Norms) -> Tests:
     """Which promises hold, given the norms of a true residual."""
-    rounding = rounding_level(system, goal, norms)
+    noise, size = rounding_level(system, sides, norms), damped_norm(system, sides)
+    finite = jnp.isfinite(noise)
     return Tests(
-        fits=norms.residual <= goal.atol + goal.rtol * goal.b_norm + rounding,
-        stationary=norms.direction <= system.norm * (goal.rtol * norms.residual + rounding),
+        fits=finite & (norms.residual <= sides.atol + sides.rtol * norms.b + noise),
+        stationary=finite & (norms.direction <= size * (sides.rtol * norms.residual + noise)),
     )
 
 
-def converged_code(system: System, goal: Goal, norms: Norms) -> Int[Array, " k"]:
+def converged_code(system: System, sides: Sides, norms: Norms) -> Int[Array, " k"]:
     """The status of an x that keeps a promise."""
-    holds = promises(system, goal, norms)
-    credible = goal.atol + (goal.rtol + _MOST_CALLED_SOLVED) * goal.b_norm
-    far = (goal.b_norm > 0) & (norms.residual > credible) & holds.stationary
+    holds = promises(system, sides, norms)
+    credible = sides.atol + (sides.rtol + _MOST_CALLED_SOLVED) * norms.b
+    far = (norms.b > 0) & (norms.residual > credible) & holds.stationary
     return jnp.where(holds.fits & ~far, SOLVED, LEAST_SQUARES).astype(jnp.int32)

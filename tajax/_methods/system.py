@@ -1,54 +1,104 @@
-"""What a method is given: one matrix, and a block of right-hand sides."""
+"""What a method is given, and what it gives back. All of it is scaled, and has no derivative."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
 
-from tajax._blocks.vectors import Block, Scalar, Scalars
+from tajax._blocks.vectors import Block, Flags, Scalar, Scalars, epsilon
+from tajax._factors.rounding import CUTOFF, Rounding
 from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import adjoint
 
 
 class System(eqx.Module):
-    """A matrix scaled to a norm near 1, and what the stopping rules need to know of it."""
+    """The weighted matrix, and what a method's `setup` has found out about it."""
 
     A: LinearMap
     norm: Scalar
     """A lower bound on ‖A‖."""
-    data_norm: Scalar
-    """The same without a ridge's block. Loops stop on this, or a large ridge would swamp x."""
-    wide: bool = eqx.field(static=True)
-    """Whether b is on the short side, which is where the rounding acts."""
-    data_shape: tuple[int, int] = eqx.field(static=True)
-    """The shape without a ridge's block."""
-
-    @property
-    def unknowns(self) -> int:
-        """How many entries count toward ‖x‖. Slack can be vast, and would loosen every test."""
-        return self.data_shape[1]
+    rounding: Rounding | None = None
+    wide: bool = eqx.field(static=True, kw_only=True)
+    """Whether b is on the short side, which is where a ridge and a rounding act."""
+    rough: bool = eqx.field(static=True, kw_only=True)
+    """Whether `norm` is still no more than the largest entry."""
+    prepared: bool = eqx.field(static=True, kw_only=True, default=False)
+    """Whether the rounding came from `prepare`, and so exists however large the batch."""
 
     @property
     def short(self) -> int:
         """The length of the short side."""
         return min(self.A.shape)
 
+    @property
+    def T(self) -> LinearMap:
+        """The tall one of A and Aᴴ."""
+        return adjoint(self.A) if self.wide else self.A
+
     def adjoint(self) -> "System":
-        """The system of Aᴴ, which shares this one's rounding."""
-        m, n = self.data_shape
-        return replace(self, A=adjoint(self.A), wide=not self.wide, data_shape=(n, m))
+        """The system of Aᴴ, which has the same T."""
+        return replace(self, A=adjoint(self.A), wide=not self.wide)
+
+    def with_close_norm(self) -> "System":
+        """The same system, with a norm that the stopping rules can use."""
+        if not self.rough:
+            return self
+        return replace(self, norm=jnp.maximum(self.norm, self.A.estimate_norm()), rough=False)
+
+    def is_damped(self, ridge: Scalars | None) -> Flags:
+        """Whether each ridge lifts every singular value above the cutoff."""
+        if ridge is None:
+            return jnp.zeros(1, bool)
+        return jnp.sqrt(ridge) > CUTOFF * epsilon(ridge.dtype) * self.norm
+
+    def has_full_rank(self, ridge: Scalars | None) -> Flags:
+        """Whether T with each ridge is known to have independent columns."""
+        return self.is_damped(ridge) | (self.rounding is not None and self.rounding.kept.all())
 
 
-class Columns(NamedTuple):
+class Sides(NamedTuple):
     """Right-hand sides, and what else differs from one to the next. Each array has k rows."""
 
     b: Block
+    ridge: Scalars | None
     rtol: Scalars
     atol: Scalars
     start: Block | None = None
+    """Where to begin. Where many x minimise, the answer is the one nearest to it."""
     x_unit: Scalars | None = None
     """What a length of 1 in x, or in b, is to the user. Only a forward solve has units."""
     b_unit: Scalars | None = None
     log: PyTree = None
     """What an observer carries from step to step."""
+
+
+class Outcome(NamedTuple):
+    """What a solve found for each right-hand side."""
+
+    x: Block
+    code: Int[Array, " k"]
+    steps: Int[Array, " k"]
+    rank: Int[Array, " k"]
+    condition: Scalars
+    partner: Block
+    """The other half of the `Augmented` solution: u for a tall A, and v for a wide one."""
+    has_partner: Flags
+    """Whether the partner has all its digits. If not, the derivative rule mends it."""
+    log: PyTree = None
+
+
+class Augmented(NamedTuple):
+    """The solution of the augmented system, which holds both kinds of least-squares problem:
+
+        u + T v = long,        λ v − Tᴴu = short − leftover.
+
+    With short = 0, v fits T v to `long` and u is the residual. With long = 0, u is the shortest
+    vector with −Tᴴu = short. v lies in the range of Tᴴ, and `leftover` in the null space of T.
+    """
+
+    u: Block
+    v: Block
+    leftover: Block
+    code: Int[Array, " k"]

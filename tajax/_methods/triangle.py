@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from tajax._blocks.vectors import Block, Scalars, norm, ratio, times
-from tajax._methods.driver import Progress, Stage, Task, drive
 from tajax._methods.geometry import (
     PivotRule,
     check_pivot_rule,
@@ -16,12 +15,12 @@ from tajax._methods.geometry import (
     nearest_on_segment,
     passes_pivot_test,
 )
-from tajax._methods.method import Method, Occasion
-from tajax._methods.rounding import Rounding
+from tajax._methods.iterative import Budget, IterativeMethod
+from tajax._methods.stages import Stage
 from tajax._operators.linear_map import LinearMap
 
 
-class Triangle(Method):
+class Triangle(IterativeMethod):
     """Solve Ax = b by the paper's Algorithm 2, step for step.
 
     A step moves the iterate to the nearest point on the segment toward the pivot, or grows the
@@ -48,10 +47,8 @@ class Triangle(Method):
         self.pivot = pivot
         self.initial_radius = None if initial_radius is None else _checked_radius(initial_radius)
 
-    def run(
-        self, task: Task, progress: Progress, rounding: Rounding | None, occasion: Occasion
-    ) -> tuple[Progress, None]:
-        return drive([_SegmentSteps(self.pivot, self.initial_radius)], task, progress), None
+    def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
+        return [_SegmentSteps(self.pivot, self.initial_radius)]
 
     def default_max_steps(self, short: int) -> int:
         return 100_000 + 1000 * short

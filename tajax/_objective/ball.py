@@ -1,4 +1,9 @@
-"""The minimiser and its derivative, in which μ is an unknown and ‖x‖ = radius its equation."""
+"""The minimiser over ‖x‖ ≤ radius, and its derivative.
+
+Where the bound binds, the minimiser is the solution for the ridge λ + μ, with the multiplier μ > 0
+that makes ‖x‖ = radius. Each column has its own μ, and one rounding serves them all. In the
+derivative, μ is one more unknown and ‖x‖ = radius its equation.
+"""
 
 from dataclasses import replace
 
@@ -6,12 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from tajax._blocks.control import each_row
 from tajax._blocks.vectors import (
     Block,
     Scalar,
     Scalars,
+    choose,
     entrywise,
     epsilon,
     inner,
@@ -19,77 +25,67 @@ from tajax._blocks.vectors import (
     ratio,
     times,
 )
-from tajax._methods.pseudoinverse import Outcome
-from tajax._objective.derivative import least_squares, only_by_rule
+from tajax._objective.derivative import Report, checked, in_user_units, minimise
 from tajax._objective.multiplier import Found, clip, downhill, find_multiplier, penalised
-from tajax._objective.problem import Problem, Settings
+from tajax._objective.problem import Plan, Problem
+from tajax._objective.scaling import in_own_units
 from tajax._results.status import LEAST_SQUARES, ON_BOUNDARY
 
 
-def least_squares_in_ball(problem: Problem, radius: Scalars, settings: Settings) -> Outcome:
+def minimise_in_ball(problem: Problem, radius: Scalar, plan: Plan) -> tuple[Block, Report]:
     """Solve the problem with a bound on each column's norm, differentiably."""
-    hints = problem.hints
-    ridge = jnp.zeros_like(hints.norm) if problem.ridge is None else problem.ridge
+    problem, units = in_own_units(problem)
+    radii = units.from_user(jnp.broadcast_to(radius, (len(problem.b), 1)))[:, 0]
+    ridge = jnp.zeros_like(radius)[None] if problem.ridge is None else problem.ridge
+    system = replace(problem.system, rounding=None, prepared=False)
+    for method in (plan.derivative_method, plan.method):
+        system = method.setup(system, lax.stop_gradient(ridge), sweep=True)
+    problem = replace(problem, ridge=ridge, system=system)
 
-    def one_column(own: tuple, radius: Scalar) -> Outcome:
-        b, x0, rtol, atol, x_unit, b_unit = jax.tree.map(lambda part: part[None], own)
-        mine = hints._replace(
-            rounding=None, start=None, rtol=rtol, atol=atol, x_unit=x_unit, b_unit=b_unit
-        )
-        column = replace(problem, b=b, x0=x0, ridge=ridge, hints=mine)
-        return jax.tree.map(lambda part: part[0], _in_any_ball(column, radius, settings))
-
-    own = (problem.b, problem.x0, hints.rtol, hints.atol, hints.x_unit, hints.b_unit)
-    return each_row(one_column, own, radius)
-
-
-def _in_any_ball(problem: Problem, radius: Scalar, settings: Settings) -> Outcome:
-    """μ grows without bound as the radius nears 0. There, two terms of a series give x exactly."""
-    pull = downhill(problem, jnp.zeros((1, problem.A.shape[1]), problem.b.dtype))
-    strength = norm(lax.stop_gradient(pull))[0]
-    curvature = lax.stop_gradient(problem.system().norm) ** 2
-    tiny = (radius == 0) | (radius * curvature < epsilon(radius.dtype) * strength)
-    tiny &= jnp.isfinite(strength + curvature)
-
+    # μ grows without bound as the radius nears 0. There, two terms of a series give x exactly.
+    pull = downhill(problem, jnp.zeros((len(radii), problem.A.shape[1]), problem.b.dtype))
+    strength, curvature = lax.stop_gradient((norm(pull), system.norm**2 + ridge))
+    tiny = (radii == 0) | (radii * curvature < epsilon(radii.dtype) * strength)
+    tiny &= jnp.isfinite(strength + curvature) & problem.valid
     moves = tiny & (strength > 0)
-    safe_pull = jnp.where(moves, pull, 1)
-    short_radius = jnp.where(moves, radius, 0)
-    first = times(short_radius / norm(safe_pull), safe_pull)
-    bent = jnp.where(moves, downhill(problem, first), 1)
-    series = times(short_radius / norm(bent), bent)
+    safe_pull, short = choose(moves, pull, 1), jnp.where(moves, radii, 0)
+    bent = choose(moves, downhill(problem, times(short / norm(safe_pull), safe_pull)), 1)
+    series = times(short / norm(bent), bent)
 
-    x0 = None if problem.x0 is None else jnp.where(tiny, 0, problem.x0)
-    general = replace(problem, b=jnp.where(tiny, 0, problem.b), x0=x0)
-    outcome, _ = _in_ball(general, jnp.where(tiny, jnp.inf, radius), settings=settings)
-    at_origin = jnp.where(
-        jnp.any(entrywise(problem.weights, problem.b) != 0), LEAST_SQUARES, outcome.code
-    )
-    code = jnp.where(tiny, jnp.where(moves, ON_BOUNDARY, at_origin), outcome.code)
-    return Outcome(jnp.where(tiny, series, outcome.x), code, outcome.steps)
+    x0 = None if problem.x0 is None else choose(~tiny, problem.x0, 0)
+    general = replace(problem, b=choose(~tiny, problem.b, 0), x0=x0)
+    x, found = _in_ball(general, jnp.where(tiny, jnp.inf, radii), plan=plan)
+    has_b = jnp.any(entrywise(problem.weights, problem.b) != 0, axis=1)
+    code = jnp.where(moves, ON_BOUNDARY, jnp.where(tiny & has_b, LEAST_SQUARES, found.code))
+    x, code = in_user_units(choose(tiny, series, x), code, units)
+    report = checked(code, found.steps, found.rank, lax.stop_gradient(found.condition), plan)
+    return times(report.factor, x), report
 
 
 @eqx.filter_custom_jvp
-def _in_ball(problem: Problem, radius: Scalar, *, settings: Settings) -> tuple[Outcome, Found]:
-    outcome, found = find_multiplier(*lax.stop_gradient((problem, radius)), settings)
-    return only_by_rule(outcome, (problem, radius)), found
+def _in_ball(problem: Problem, radius: Scalars, *, plan: Plan) -> tuple[Block, Found]:
+    x, found = find_multiplier(*lax.stop_gradient((problem, radius)), plan)
+    return only_by_rule(x, (problem, radius)), found
 
 
 @_in_ball.def_jvp
-def _in_ball_jvp(primals: tuple, tangents: tuple, *, settings: Settings) -> tuple[tuple, tuple]:
+def _in_ball_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple, tuple]:
     problem, radius = primals
-    outcome, found = _in_ball(problem, radius, settings=settings)
-    binds = found.multiplier > 0
-    quiet = settings._replace(plan=settings.derivative_plan)
+    x, found = _in_ball(problem, radius, plan=plan)
+    binds, quiet = found.multiplier > 0, plan.for_derivatives()
 
-    def solution(problem: Problem, radius: Scalar, multiplier: Scalar) -> Block:
+    def solution(problem: Problem, radius: Scalars, multiplier: Scalars) -> Block:
+        def starting_at(problem: Problem, start: Block) -> Block:
+            return minimise(replace(problem, start=lax.stop_gradient(start)), plan=quiet)[0]
+
         problem = penalised(problem, multiplier)
         if problem.x0 is None:
-            return least_squares(problem.starting_at(outcome.x), settings=quiet).x
-        start = jnp.where(found.clipped, problem.x0, outcome.x)
-        nearest = least_squares(problem.starting_at(start), settings=quiet).x
-        alone = replace(problem, b=jnp.where(found.clipped, problem.b, 0), x0=None)
-        start = jnp.where(found.clipped, found.shortest, 0)
-        shortest = least_squares(alone.starting_at(start), settings=quiet).x
+            return starting_at(problem, x)
+        # A bound that binds leaves one minimiser, whatever x0 is.
+        problem = replace(problem, x0=choose(~binds, problem.x0, 0))
+        nearest = starting_at(problem, choose(found.clipped, problem.x0, x))
+        alone = replace(problem, b=choose(found.clipped, problem.b, 0), x0=None)
+        shortest = starting_at(alone, choose(found.clipped, found.shortest, 0))
         return clip(shortest, nearest, radius, found.clipped)
 
     at = (problem, radius, found.multiplier)
@@ -100,12 +96,23 @@ def _in_ball_jvp(primals: tuple, tangents: tuple, *, settings: Settings) -> tupl
     slope = linear((*still[:2], jnp.ones_like(radius)))
 
     # ‖x‖ = radius stays true: Re xᴴdx = radius d radius.
-    gap = -inner(outcome.x, free)[0]
+    gap = -inner(x, free)
     if tangents[1] is not None:
         gap = gap + jnp.where(binds, radius, 0) * tangents[1]
-    change = jnp.where(binds, ratio(1, inner(outcome.x, slope)[0]), 0) * gap
-    tangent = Outcome(free + times(change, slope), None, None)  # type: ignore[arg-type]
-    return (outcome, found), (tangent, Found(change, None, None))  # type: ignore[arg-type]
+    change = jnp.where(binds, ratio(1, inner(x, slope)), 0) * gap
+    moved = jax.tree.map(lambda _: None, found)._replace(multiplier=change)
+    return (x, found), (free + times(change, slope), moved)
+
+
+def only_by_rule(x: Block, inputs: PyTree) -> Block:
+    """The same x, but an error to differentiate other than by a custom rule.
+
+    JAX 0.10 drops custom rules in the body of a `scan` that it has differentiated once, and would
+    then give a second derivative of 0. `nextafter` changes nothing here, and has no derivative.
+    """
+    leaves = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
+    zero = sum(leaf[None][:0].real.sum().astype(x.real.dtype) for leaf in leaves)
+    return times(lax.nextafter(1 + zero, 1 + zero), x)
 
 
 def _is_none(leaf: object) -> bool:

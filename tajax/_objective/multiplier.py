@@ -1,18 +1,23 @@
-"""Newton's method on 1 / ‖x(μ)‖ − 1 / radius, which is nearly linear (Moré and Sorensen)."""
+"""The search for a ball's multiplier μ, for all columns at once.
+
+It is Newton's method on 1 / ‖x(μ)‖ − 1 / radius, which is nearly linear (Moré and Sorensen). A
+rounding gives ‖x(μ)‖ in closed form, and then the solves only polish its root.
+"""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.vectors import (
     Block,
-    Scalar,
+    Flags,
+    Scalars,
+    choose,
     entrywise,
     epsilon,
     inner,
@@ -21,10 +26,11 @@ from tajax._blocks.vectors import (
     safe_norm,
     times,
 )
-from tajax._methods.pseudoinverse import Outcome
-from tajax._methods.stopping import CHECK
-from tajax._objective.derivative import least_squares
-from tajax._objective.problem import Problem, Settings
+from tajax._methods import stopping
+from tajax._methods.system import Sides
+from tajax._objective.inverse import Inverse
+from tajax._objective.problem import Plan, Problem
+from tajax._objective.scaling import scaled_sides
 from tajax._results.status import MAX_STEPS, NONFINITE, ON_BOUNDARY, STALLED, is_converged
 
 # Newton needs about six trials, and a few dozen on a spectrum that spans the dtype's precision.
@@ -40,176 +46,209 @@ def downhill(problem: Problem, x: Block) -> Block:
     return problem.A.rmatvec(residual) - times(ridge_of(problem), x)
 
 
-def ridge_of(problem: Problem) -> Scalar:
+def ridge_of(problem: Problem) -> Scalars:
     """λ. In a ball every problem has one, if only 0."""
     assert problem.ridge is not None
     return problem.ridge
 
 
-def penalised(problem: Problem, multiplier: Scalar) -> Problem:
+def penalised(problem: Problem, multiplier: Scalars) -> Problem:
     """The problem with μ added to its ridge."""
     return replace(problem, ridge=ridge_of(problem) + multiplier)
 
 
 class Found(NamedTuple):
-    """What the derivative needs from the search."""
+    """How the search ended, and what the derivative needs from it."""
 
-    multiplier: Scalar
+    multiplier: Scalars
     shortest: Block
     """The minimiser of least norm, if it was needed."""
-    clipped: Bool[Array, ""]
+    clipped: Flags
     """Whether the ball holds minimisers, but not the one that is nearest to x0."""
+    code: Int[Array, " k"]
+    steps: Int[Array, " k"]
+    rank: Int[Array, " k"]
+    condition: Scalars
 
 
-def clip(shortest: Block, nearest: Block, radius: Scalar, clipped: Array) -> Block:
+def clip(shortest: Block, nearest: Block, radius: Scalars, clipped: Flags) -> Block:
     """Go from the shortest minimiser toward `nearest`, at a right angle, up to the bound."""
     offset = nearest - shortest
     room = jnp.where(clipped, radius, 1) ** 2 - inner(shortest, shortest)
     inside = clipped & (room > 0)
     part = jnp.sqrt(jnp.where(inside, room, 1) / jnp.where(inside, inner(offset, offset), 1))
-    return jnp.where(clipped, shortest + times(jnp.where(inside, part, 0), offset), nearest)
+    return choose(clipped, shortest + times(jnp.where(inside, part, 0), offset), nearest)
 
 
 class _Search(NamedTuple):
-    multiplier: Scalar
-    lower: Scalar
+    found: Found
+    """The μ to try next, and the last trial's x and status."""
+    lower: Scalars
     """A μ whose solution is too long; negative until 0 has been tried."""
-    upper: Scalar
+    upper: Scalars
     """A μ whose solution is not."""
-    x: Block
     nearest: Block
     """The minimiser nearest to x0 with no bound, once that has proved too long."""
-    anchored: Bool[Array, ""]
+    anchored: Flags
     """Whether a trial at μ = 0 has yet to start from x0."""
-    clipped: Bool[Array, ""]
-    code: Int[Array, " 1"]
-    steps: Int[Array, " 1"]
-    done: Bool[Array, ""]
+    done: Flags
 
 
-def find_multiplier(problem: Problem, radius: Scalar, settings: Settings) -> tuple[Outcome, Found]:
-    """The minimiser in the ball, for one column and with no derivative."""
-    origin = jnp.zeros((1, problem.A.shape[1]), problem.b.dtype)
+def find_multiplier(problem: Problem, radius: Scalars, plan: Plan) -> tuple[Block, Found]:
+    """The minimiser in the ball, with no derivative. The problem must be in its own units."""
+    origin = jnp.zeros((len(radius), problem.A.shape[1]), problem.b.dtype)
     x0 = origin if problem.x0 is None else problem.x0
-    upper = norm(downhill(problem, origin))[0] / radius
-    # An x0 on the boundary is probably an earlier answer, and then it shows its multiplier.
-    guess = ratio(inner(x0, downhill(problem, x0)), inner(x0, x0))[0]
-    on_boundary = jnp.abs(norm(x0)[0] / radius - 1) < 0.1
-    no, code = jnp.array(False), jnp.full(1, STALLED, jnp.int32)
-    search = _Search(
-        multiplier=jnp.where(on_boundary, jnp.clip(guess, 0, upper), 0),
-        lower=-jnp.ones_like(radius),
-        upper=upper,
-        x=x0,
-        nearest=origin,
-        anchored=jnp.any(x0 != 0),
-        clipped=no,
-        code=code,
-        steps=jnp.zeros_like(code),
-        done=no,
+    upper = norm(downhill(problem, origin)) / radius
+    guess = jnp.clip(_first_guess(problem, radius, x0), 0, upper)
+    no, zero = jnp.zeros(len(radius), bool), jnp.zeros(len(radius), jnp.int32)
+    found = Found(
+        jnp.where(guess > 0, guess, 0), x0, no, zero + STALLED, zero, zero, jnp.ones_like(upper)
     )
+    search = _Search(found, -jnp.ones_like(radius), upper, origin, jnp.any(x0 != 0, axis=1), no)
 
     def unfinished(state: tuple[_Search, Array]) -> Array:
         return any_in_batch(~state[0].done) & (state[1] < _MOST_TRIALS)
 
     def trial(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
         old, count = state
-        new = _trial(problem, radius, x0, old, settings._replace(on_failure="ignore"))
-        return jax.tree.map(partial(jnp.where, old.done), old, new), count + 1
+
+        def frozen(before: Array, after: Array) -> Array:
+            return (
+                choose(old.done, before, after)
+                if after.ndim > 1
+                else jnp.where(old.done, before, after)
+            )
+
+        return jax.tree.map(frozen, old, _trial(problem, radius, x0, old, plan)), count + 1
 
     search = lax.while_loop(unfinished, trial, (search, jnp.zeros((), jnp.int32)))[0]
-    x = search.x
+    found, x = search.found, search.found.shortest
     if problem.x0 is not None:
-        x = clip(x, jnp.where(search.clipped, search.nearest, x), radius, search.clipped)
-    x = times(jnp.minimum(1, radius / safe_norm(x)), x)  # a failed search still keeps the bound
-    holds, code = penalised(problem, search.multiplier).judge(x)
-    binds = search.multiplier > 0
-    code = jnp.where(binds, ON_BOUNDARY, code)
-    on_sphere = jnp.abs(safe_norm(x) / radius - 1) <= CHECK * epsilon(radius.dtype)
+        x = clip(x, choose(found.clipped, search.nearest, x), radius, found.clipped)
+    x = times(
+        jnp.where(safe_norm(x) > radius, radius / safe_norm(x), 1), x
+    )  # a failed search keeps the bound too
+    holds, code = _judge(penalised(problem, found.multiplier), x)
+    binds = found.multiplier > 0
+    on_sphere = jnp.abs(safe_norm(x) / radius - 1) <= stopping.CHECK * epsilon(radius.dtype)
     kept = search.done & jnp.where(binds, holds.stationary & on_sphere, holds.either)
-    code = jnp.where(is_converged(search.code), jnp.where(kept, code, STALLED), search.code)
-    return Outcome(x, code, search.steps), Found(search.multiplier, search.x, search.clipped)
+    code = jnp.where(kept, jnp.where(binds, ON_BOUNDARY, code), STALLED)
+    return x, found._replace(code=jnp.where(is_converged(found.code), code, found.code))
 
 
-def _trial(
-    problem: Problem, radius: Scalar, x0: Block, old: _Search, settings: Settings
-) -> _Search:
+def _first_guess(problem: Problem, radius: Scalars, x0: Block) -> Scalars:
+    """μ by the rounding's spectrum, or else by an x0 on the boundary: an earlier answer."""
+    system, rounding = problem.system, problem.system.rounding
+    if rounding is None or rounding.spectrum is None:
+        shown = ratio(inner(x0, downhill(problem, x0)), inner(x0, x0))
+        return jnp.where(jnp.abs(norm(x0) / radius - 1) < 0.1, shown, 0)
+    b, (built_for, slopes, _) = entrywise(problem.root_weights, problem.b), rounding.spectrum
+    y = rounding.from_short(b) if system.wide else rounding.from_long(b)
+    # x is M (gains y), or for a wide A the rows of U (gains y) that are not the ridge's.
+    squares = (
+        jnp.maximum(1 - built_for * slopes, 0) * rounding.kept.astype(slopes.dtype)
+        if system.wide
+        else slopes
+    )
+    parts = jnp.sqrt(squares)[None] * jnp.abs(y)
+
+    def newton(state: tuple[Scalars, Flags, Array]) -> tuple[Scalars, Flags, Array]:
+        ridge = ridge_of(problem) + state[0]
+        gains = rounding.gains(ridge, system.is_damped(ridge))
+        length = safe_norm(gains * parts)
+        rate = jnp.sum(times(ratio(1, length), gains * parts) ** 2 * gains * slopes[None], axis=1)
+        step = jnp.maximum(ratio(length / radius - 1, rate), 0)
+        return state[0] + step, step > epsilon(radius.dtype) ** 0.5 * state[0], state[2] + 1
+
+    start = jnp.zeros_like(radius), jnp.ones(len(radius), bool), jnp.zeros((), jnp.int32)
+    return lax.while_loop(lambda s: any_in_batch(s[1]) & (s[2] < _MOST_TRIALS), newton, start)[0]
+
+
+def _judge(problem: Problem, x: Block) -> tuple[stopping.Tests, Array]:
+    """Which promises x keeps, and its status if it keeps one."""
+    sides: Sides = scaled_sides(problem, problem.b, None)[0]
+    norms = stopping.true_norms(problem.system, sides, x)
+    holds = stopping.promises(problem.system, sides, norms)
+    return holds, stopping.converged_code(problem.system, sides, norms)
+
+
+def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Plan) -> _Search:
     """Solve at the present μ, and either finish or choose the next."""
-    multiplier = old.multiplier
-    free, hints = multiplier == 0, problem.hints
+    multiplier, system = old.found.multiplier, problem.system
+    free, at_trial = multiplier == 0, penalised(problem, multiplier)
     # Without a penalty the start chooses among the minimisers.
-    damped = penalised(problem, multiplier).is_damped
-    anchored = old.anchored & free
-    start = jnp.where(anchored, x0, jnp.where(damped, old.x, 0))
+    damped, anchored = system.is_damped(at_trial.ridge), old.anchored & free
+    start = choose(anchored, x0, choose(damped, old.found.shortest, 0))
     # atol may end an unbounded solve, but says nothing about a point on the boundary.
     # A loose ‖x‖ would mislead the bracket, so rtol is squared.
-    rtol = jnp.where(free, hints.rtol, jnp.minimum(hints.rtol, 0.25) ** 2)
-    hints = hints._replace(atol=jnp.where(free, hints.atol, 0), rtol=rtol)
-    idle = replace(problem, b=jnp.where(old.done, 0, problem.b), x0=None, hints=hints)
-    idle = idle.starting_at(jnp.where(old.done, 0, start))
+    rtol = jnp.where(free, problem.rtol, jnp.minimum(problem.rtol, 0.25) ** 2)
+    at_trial = replace(at_trial, rtol=rtol, atol=jnp.where(free, problem.atol, 0))
+    sides, units = scaled_sides(
+        at_trial, choose(~old.done, problem.b, 0), choose(~old.done, start, 0)
+    )
+    outcome = plan.method.compute(system, sides, plan.watch)
+    x = units.to_user(outcome.x)
 
-    def solution(multiplier: Scalar) -> tuple[Block, Outcome]:
-        outcome = least_squares(penalised(idle, multiplier), settings=settings)
-        return outcome.x, outcome
-
-    x, derivative, outcome = jax.linearize(solution, multiplier, has_aux=True)
-    inside = safe_norm(x)[0] <= radius
+    inside = safe_norm(x) <= radius
     unbound = free & inside
     # A minimiser near x0 may be too long where the shortest is not.
     retry = anchored & ~inside & ~damped
-    slope = derivative(jnp.where(unbound | retry | old.done, 0, jnp.ones_like(multiplier)))
-    tangent = _along_tangent(x, slope, radius, ridge_of(problem) + multiplier)
+    slope = Inverse(at_trial, plan).along_ridge(outcome, ~(unbound | retry | old.done))
+    slope = units.to_user(slope)
+    tangent = _along_tangent(x, slope, radius, ridge_of(at_trial))
     newton, landed = multiplier + tangent.newton, multiplier + tangent.landing
 
-    # A solve that took no step has found nothing that rounding would let it improve.
-    close = tangent.is_exact | (outcome.steps[0] == 0) | (problem.hints.rtol[0] > 0)
-    holds, _ = penalised(problem, jnp.maximum(landed, 0)).judge(x + times(tangent.landing, slope))
-    lands = ~unbound & ~retry & tangent.reaches & (landed >= 0) & close & holds.stationary[0]
+    # A solve that took no step has found nothing that rounding would let it improve. Nor has one
+    # whose error, at this condition, exceeds the move that is left.
+    blurred = (
+        jnp.abs(tangent.landing) * tangent.fastest <= epsilon(radius.dtype) * outcome.condition
+    )
+    close = tangent.is_exact | blurred | (outcome.steps == 0) | (problem.rtol > 0)
+    holds, _ = _judge(penalised(problem, jnp.maximum(landed, 0)), x + times(tangent.landing, slope))
+    lands = ~unbound & ~retry & tangent.reaches & (landed >= 0) & close & holds.stationary
 
     lower = jnp.where(inside | retry, old.lower, multiplier)
     upper = jnp.where(inside, multiplier, old.upper)
     bisection = jnp.maximum(jnp.sqrt(jnp.maximum(lower, 0) * upper), _DESCENT * upper)
     fallback = jnp.where(lower < 0, 0, bisection)
     proposal = jnp.where((newton > jnp.maximum(lower, 0)) & (newton <= upper), newton, fallback)
-    hopeless = (outcome.code[0] == NONFINITE) | ((outcome.code[0] == MAX_STEPS) & ~free)
+    hopeless = (outcome.code == NONFINITE) | ((outcome.code == MAX_STEPS) & ~free)
     done = unbound | lands | hopeless
     following = jnp.where(lands, landed, jnp.where(done | retry, multiplier, proposal))
     # x follows the tangent over a short move. Otherwise the next solve might accept it as it is.
     move = following - multiplier
     move = jnp.where(jnp.abs(move) * tangent.fastest < 0.5, move, 0)
-    return _Search(
+    found = Found(
         multiplier=following,
-        lower=lower,
-        upper=upper,
-        x=x + times(jnp.where(lands, tangent.landing, move), slope),
-        nearest=jnp.where(retry, x, old.nearest),
-        anchored=old.anchored & ~free,
-        clipped=unbound & jnp.any(old.nearest != 0),
+        shortest=x + times(jnp.where(lands, tangent.landing, move), slope),
+        clipped=unbound & jnp.any(old.nearest != 0, axis=1),
         code=outcome.code,
-        steps=old.steps + outcome.steps,
-        done=done,
+        steps=old.found.steps + outcome.steps,
+        rank=outcome.rank,
+        condition=outcome.condition,
     )
+    return _Search(found, lower, upper, choose(retry, x, old.nearest), old.anchored & ~free, done)
 
 
 class _Tangent(NamedTuple):
     """What the tangent to the path x(μ) says about the next μ."""
 
-    newton: Scalar
+    newton: Scalars
     """Newton's change of μ."""
-    landing: Scalar
+    landing: Scalars
     """The change of μ at which the tangent itself meets the boundary."""
-    reaches: Bool[Array, ""]
+    reaches: Flags
     """Whether it does."""
-    is_exact: Bool[Array, ""]
+    is_exact: Flags
     """Whether the tangent is still within rounding of the path there."""
-    fastest: Scalar
+    fastest: Scalars
     """A bound on the relative rate at which any part of x changes with μ."""
 
 
-def _along_tangent(x: Block, slope: Block, radius: Scalar, penalty: Scalar) -> _Tangent:
-    length = safe_norm(x)[0]
+def _along_tangent(x: Block, slope: Block, radius: Scalars, penalty: Scalars) -> _Tangent:
+    length = safe_norm(x)
     unit, tangent = times(ratio(1, length), x), times(ratio(1, length), slope)
-    rate, speed = inner(unit, tangent)[0], norm(tangent)[0]
+    rate, speed = inner(unit, tangent), norm(tangent)
     excess = (1 - ratio(radius, length)) * (1 + ratio(radius, length))
     discriminant = rate**2 - speed**2 * excess
     landing = ratio(excess, jnp.sqrt(jnp.maximum(discriminant, 0)) - rate)

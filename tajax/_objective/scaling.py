@@ -1,18 +1,29 @@
 """Scale a problem by powers of two, which round nothing, so that no square leaves the range.
 
-The scaled problem is also the one that is differentiated: products such as Aᴴr would overflow long
-before the gradient itself does.
+`scaled_problem` scales the matrix, once. `Units` scale the right-hand sides of each solve.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
 
-from tajax._blocks.vectors import Block, Scalar, Scalars, entrywise, power_of_two, times, unit_of
-from tajax._methods.rounding import Rounding
-from tajax._objective.problem import Hints, Problem
+from tajax._blocks.vectors import (
+    Block,
+    Scalar,
+    Scalars,
+    entrywise,
+    largest,
+    power_of_two,
+    real_dtype,
+    times,
+)
+from tajax._factors.rounding import Rounding
+from tajax._methods.system import Sides, System
+from tajax._objective.problem import Problem
 from tajax._operators.linear_map import UserMap, without_garbage
 from tajax._operators.wrappers import Scaled, row_scaled
 
@@ -20,6 +31,8 @@ from tajax._operators.wrappers import Scaled, row_scaled
 class Known(NamedTuple):
     """What `prepare` found out about A without weights or a ridge."""
 
+    size: Scalar
+    """The rough norm that A was scaled by."""
     norm: Scalar
     rounding: Rounding | None
 
@@ -29,6 +42,14 @@ class Units(NamedTuple):
 
     root: Scalar
     b_unit: Scalars
+
+    @classmethod
+    def of(cls, root: Scalar, like_b: list[Block], like_x: Block | None) -> "Units":
+        """The units that bring the largest of these right-hand sides near 1."""
+        sizes = [largest(part) for part in like_b]
+        if like_x is not None:
+            sizes.append(largest(like_x) / root / root)
+        return cls(root, power_of_two(jnp.max(jnp.stack(sizes), axis=0)))
 
     def to_user(self, x: Block) -> Block:
         """A scaled x in the user's units. Two steps, as the whole factor may be out of range."""
@@ -46,45 +67,104 @@ def scaled_problem(
     known: Known | None = None,
     x0: Block | None = None,
     weights: Float[Array, " m"] | None = None,
-    ridge: Scalar | None = None,
+    ridge: Scalars | None = None,
     rtol: Scalar | float = 0.0,
     atol: Scalar | float = 0.0,
-) -> tuple[Problem, Units]:
-    """The problem with ‖A‖, the largest weight and each b near 1. Masked rows must be clear."""
-    one = jnp.ones((), b.real.dtype)
-    weight_unit, root_weights = one, None
+    valid: Bool[Array, "#k"] | bool = True,
+) -> Problem:
+    """The problem with A and the largest weight near 1. A's masked rows must be clear."""
+    real = real_dtype(b.dtype)
+    weight_unit, root_weights = jnp.ones((), real), None
     if weights is not None:
         weight_unit = power_of_two(jnp.sqrt(jnp.max(lax.stop_gradient(weights), initial=0)))
-        weights = weights / weight_unit / weight_unit
+        weights, known = weights / weight_unit / weight_unit, None
         root_weights = jnp.sqrt(lax.stop_gradient(weights))
 
     arranged = lax.stop_gradient(A).arranged()
-    if known is None or weights is not None:
-        known = Known(row_scaled(arranged, root_weights).estimate_norm(), None)
-    norm, rounding = lax.stop_gradient(known)
-    root = own_root = 1 / power_of_two(jnp.sqrt(norm))
+    if known is None:
+        size = norm = row_scaled(arranged, root_weights).rough_norm()
+        rounding = None
+    else:
+        size, norm, rounding = lax.stop_gradient(known)
     if ridge is not None:
-        damping = jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit
-        root = 1 / power_of_two(jnp.sqrt(jnp.maximum(norm, damping)))
+        size = _with_damping(size, jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit)
+    root = 1 / power_of_two(jnp.sqrt(size))
+    if ridge is not None:
         factor = root * root / weight_unit
         ridge, rounding = ridge * factor * factor, None
 
-    units = Units(root, unit_of(entrywise(root_weights, b)))
-    b = times(1 / units.b_unit, b)
-    if weights is not None:
-        b = without_garbage(b, (weights == 0)[None])
-    x0 = None if x0 is None else units.from_user(x0)
-    residual_unit = units.b_unit * weight_unit
-    hints = Hints(
-        arranged=Scaled(arranged, root, own_root),
-        norm=norm * root * root,
-        rounding=rounding,
-        start=x0,
-        rtol=jnp.full_like(residual_unit, rtol),
-        atol=atol / residual_unit,
-        x_unit=units.b_unit * root * root,
+    unweighted = Scaled(arranged, root)
+    system = System(
+        row_scaled(unweighted, root_weights),
+        norm * root * root,
+        rounding,
+        wide=A.shape[0] < A.shape[1],
+        rough=known is None and arranged.is_dense,
+        prepared=rounding is not None,
+    )
+    start, rtol, atol = lax.stop_gradient((x0, jnp.asarray(rtol, real), jnp.asarray(atol, real)))
+    return Problem(
+        *(A, b, x0, weights, ridge),
+        *(system, unweighted, root, weight_unit, start, rtol, atol, jnp.atleast_1d(valid)),
+    )
+
+
+@custom_vmap
+def _with_damping(size: Float[Array, "*batch"], dampings: Float[Array, "*batch k"]) -> Array:
+    """The size of A with its ridge. Ridges that share A share a scale, and so a rounding."""
+    least = jnp.min(jnp.where(dampings >= 0, dampings, jnp.inf), axis=-1, initial=jnp.inf)
+    return jnp.maximum(size, jnp.where(jnp.isfinite(least), least, 0))
+
+
+@_with_damping.def_vmap
+def _with_damping_batched(
+    count: int, batched: list[bool], size: Array, dampings: Array
+) -> tuple[Array, bool]:
+    if batched[0]:
+        return _with_damping(
+            size, jnp.broadcast_to(dampings, (*size.shape, dampings.shape[-1]))
+        ), True
+    joined = jnp.moveaxis(dampings, 0, -1).reshape(*size.shape, count * dampings.shape[-1])
+    return _with_damping(size, joined), False
+
+
+def masked(problem: Problem, b: Block) -> Block:
+    """b without what would survive a weight of 0."""
+    return b if problem.weights is None else without_garbage(b, (problem.weights == 0)[None])
+
+
+def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides, Units]:
+    """What a method needs for the forward solve. An invalid item gets NaN, and fails at once."""
+    b = jnp.where(
+        problem.valid[:, None], entrywise(problem.root_weights, masked(problem, b)), jnp.nan
+    )
+    units = Units.of(problem.root, [b], start)
+    residual_unit = units.b_unit * problem.weight_unit
+    sides = Sides(
+        b=times(1 / units.b_unit, b),
+        ridge=None if problem.ridge is None else jnp.broadcast_to(problem.ridge, len(b)),
+        rtol=jnp.broadcast_to(problem.rtol, len(b)),
+        atol=problem.atol / residual_unit,
+        start=None if start is None else units.from_user(start),
+        x_unit=units.b_unit * problem.root * problem.root,
         b_unit=residual_unit,
     )
-    return Problem(
-        Scaled(A, root, own_root), b, x0, weights, ridge, lax.stop_gradient(hints)
-    ), units
+    return sides, units
+
+
+def in_own_units(problem: Problem) -> tuple[Problem, Units]:
+    """The problem with b and x0 scaled too, for an objective whose x is not linear in b anyway."""
+    b = masked(problem, problem.b)
+    units = Units.of(problem.root, [entrywise(problem.root_weights, lax.stop_gradient(b))], None)
+    x0, start = (None if x is None else units.from_user(x) for x in (problem.x0, problem.start))
+    scaled = replace(
+        problem,
+        A=Scaled(problem.A, problem.root),
+        b=masked(problem, times(1 / units.b_unit, b)),
+        x0=x0,
+        root=jnp.ones_like(problem.root),
+        weight_unit=jnp.ones_like(problem.root),
+        start=start,
+        atol=problem.atol / (units.b_unit * problem.weight_unit),
+    )
+    return scaled, units

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from tajax._blocks.products import contract
 from tajax._blocks.vectors import Scalars, safe_norm
-from tajax._operators.linear_map import Entries, UserMap, without_garbage
+from tajax._operators.linear_map import UserMap, without_garbage
 
 
 class DenseMap(UserMap):
@@ -32,8 +32,12 @@ class DenseMap(UserMap):
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
         return contract(y.conj(), self.matrix).conj()
 
-    def entries(self) -> Entries:
-        return Entries(self.matrix)
+    @property
+    def is_dense(self) -> bool:
+        return True
+
+    def entries(self) -> Inexact[Array, "m n"]:
+        return self.matrix
 
     def astype(self, dtype: np.dtype) -> "DenseMap":
         return DenseMap(jnp.asarray(self.matrix).astype(dtype))

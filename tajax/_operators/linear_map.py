@@ -1,16 +1,13 @@
 """What the solver asks of a matrix."""
 
 import abc
-from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from tajax._blocks.products import contract
 from tajax._blocks.vectors import (
     Block,
     Scalar,
@@ -25,16 +22,6 @@ from tajax._blocks.vectors import (
 
 # Products with A and Aᴴ in the estimate of ‖A‖. Six bring it within a factor of about n^(1/10).
 _POWER_STEPS = 3
-
-# Columns of a Gram matrix that one pass of products yields, where the entries of A are not at hand.
-_GRAM_COLUMNS = 16
-
-
-class Entries(NamedTuple):
-    """A matrix as factor × array. A batch that differs in the factor alone shares one AᴴA."""
-
-    array: Inexact[Array, "m n"]
-    factor: Scalar | None = None
 
 
 class LinearMap(eqx.Module):
@@ -63,22 +50,26 @@ class LinearMap(eqx.Module):
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
         """Aᴴ y."""
 
-    def entries(self) -> Entries | None:
+    @property
+    def is_dense(self) -> bool:
+        """Whether `entries` gives them."""
+        return False
+
+    def entries(self) -> Inexact[Array, "m n"] | None:
         """A's entries if it is stored as a dense array, and otherwise None."""
         return None
 
-    def gram(self) -> Inexact[Array, "n n"]:
-        """AᴴA."""
+    def as_array(self) -> Inexact[Array, "m n"]:
+        """A's entries, by n products if it does not store them."""
         entries = self.entries()
         if entries is not None:
-            gram = contract(entries.array.conj().T, entries.array)
-            return gram if entries.factor is None else times(entries.factor**2, gram)
-        n = self.shape[1]
+            return entries
+        return self.matvec(jnp.eye(self.shape[1], dtype=self.dtype)).T
 
-        def column(index: Array) -> Array:
-            return self.rmatvec(self.matvec(jax.nn.one_hot(index[None], n, dtype=self.dtype)))[0]
-
-        return lax.map(column, jnp.arange(n), batch_size=min(n, _GRAM_COLUMNS)).T
+    def rough_norm(self) -> Scalar:
+        """A lower bound on ‖A‖ that is good enough to scale by: a dense A's largest entry."""
+        entries = self.entries()
+        return self.estimate_norm() if entries is None else jnp.max(jnp.abs(entries), initial=0)
 
     def estimate_norm(self) -> Scalar:
         """A lower bound on ‖A‖ by power steps. It is not finite if an entry of A is not."""

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from tajax._blocks.products import gram_in_pieces, mesh_size
-from tajax._blocks.vectors import Block, Scalar, entrywise, times
-from tajax._operators.linear_map import Entries, LinearMap
+from tajax._blocks.meshes import mesh_size
+from tajax._blocks.vectors import Block, Scalar, Scalars, entrywise, times
+from tajax._operators.linear_map import LinearMap
 
 
 class _Wrapper(LinearMap):
@@ -24,6 +24,10 @@ class _Wrapper(LinearMap):
     def cost(self) -> int:
         return self.inner.cost
 
+    @property
+    def is_dense(self) -> bool:
+        return self.inner.is_dense
+
 
 class Adjoint(_Wrapper):
     """Aᴴ."""
@@ -38,17 +42,9 @@ class Adjoint(_Wrapper):
     def rmatvec(self, y: Block) -> Block:
         return self.inner.matvec(y)
 
-    def entries(self) -> Entries | None:
+    def entries(self) -> Inexact[Array, "m n"] | None:
         entries = self.inner.entries()
-        return entries and entries._replace(array=entries.array.conj().T)
-
-    def gram(self) -> Inexact[Array, "n n"]:
-        entries = self.entries()
-        if entries is None or mesh_size(entries.array) <= 1:
-            return super().gram()
-        # Each row of A meets every other in AAᴴ, so one product would gather a sharded A whole.
-        gram = gram_in_pieces(entries.array, mesh_size(entries.array))
-        return gram if entries.factor is None else times(entries.factor**2, gram)
+        return None if entries is None else entries.conj().T
 
 
 def adjoint(A: LinearMap) -> LinearMap:
@@ -60,8 +56,6 @@ class Scaled(_Wrapper):
     """root² A. One factor goes before the product and one after, so that neither side overflows."""
 
     root: Scalar
-    own_root: Scalar
-    """The root that brings A alone to a norm near 1. `root` may also depend on a batched ridge."""
 
     def matvec(self, x: Block) -> Block:
         return times(self.root, self.inner.matvec(times(self.root, x)))
@@ -69,11 +63,9 @@ class Scaled(_Wrapper):
     def rmatvec(self, y: Block) -> Block:
         return times(self.root, self.inner.rmatvec(times(self.root, y)))
 
-    def entries(self) -> Entries | None:
+    def entries(self) -> Inexact[Array, "m n"] | None:
         entries = self.inner.entries()
-        if entries is None:
-            return None
-        return Entries(times(self.own_root**2, entries.array), (self.root / self.own_root) ** 2)
+        return None if entries is None else times(self.root, times(self.root, entries))
 
 
 class RowScaled(_Wrapper):
@@ -87,9 +79,9 @@ class RowScaled(_Wrapper):
     def rmatvec(self, y: Block) -> Block:
         return self.inner.rmatvec(entrywise(self.factors, y))
 
-    def entries(self) -> Entries | None:
+    def entries(self) -> Inexact[Array, "m n"] | None:
         entries = self.inner.entries()
-        return entries and entries._replace(array=times(self.factors, entries.array))
+        return None if entries is None else times(self.factors, entries)
 
 
 def row_scaled(A: LinearMap, factors: Float[Array, " m"] | None) -> LinearMap:
@@ -98,14 +90,18 @@ def row_scaled(A: LinearMap, factors: Float[Array, " m"] | None) -> LinearMap:
 
 
 class Damped(_Wrapper):
-    """A with the rows of damping × I below it."""
+    """A with the rows of damping × I below it. Each vector of a block has its own damping."""
 
-    damping: Scalar
+    damping: Scalars
 
     @property
     def shape(self) -> tuple[int, int]:
         m, n = self.inner.shape
         return m + n, n
+
+    @property
+    def is_dense(self) -> bool:
+        return False
 
     def matvec(self, x: Block) -> Block:
         above, below = self.inner.matvec(x), times(self.damping, x)
@@ -118,7 +114,3 @@ class Damped(_Wrapper):
     def rmatvec(self, y: Block) -> Block:
         m = self.inner.shape[0]
         return self.inner.rmatvec(y[:, :m]) + times(self.damping, y[:, m:])
-
-    def gram(self) -> Inexact[Array, "n n"]:
-        identity = jnp.eye(self.shape[1], dtype=self.dtype)
-        return self.inner.gram() + times(self.damping * self.damping, identity)

@@ -22,13 +22,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from tajax._blocks.allowances import checked_product, sum_error
 from tajax._blocks.control import any_in_batch, each_row
 from tajax._blocks.vectors import Block, Scalar, epsilon, inner, ratio, safe_norm, times, unit_rows
-from tajax._inputs.matrices import align, read_map, read_vector
+from tajax._calls.prepare import choose_method, read_matrix, still_known
+from tajax._factors.rounding import CUTOFF
+from tajax._inputs.matrices import align, read_vector
 from tajax._inputs.numbers import is_valid, read_number, read_step_limit
-from tajax._methods.pseudoinverse import Plan, apply_pseudoinverse, choose_method
-from tajax._methods.stopping import CUTOFF
-from tajax._methods.system import Columns
-from tajax._objective.problem import Problem
-from tajax._objective.scaling import Units, scaled_problem
+from tajax._methods.driver import Watch
+from tajax._objective.inverse import Inverse
+from tajax._objective.problem import Plan, Problem
+from tajax._objective.scaling import Known, Units, in_own_units, scaled_problem
 from tajax._operators.linear_map import UserMap
 from tajax._paper.ellipsoid import adjoint_length, is_usable
 
@@ -91,10 +92,10 @@ def smallest_radius(
         >>> print(bracket.converged, f"{bracket.lower:.1f} {bracket.upper:.1f}")
         True 2.0 2.0
     """
-    A = read_map(A)
+    A, known, _ = read_matrix(A, None)
     atol, gap = read_number(atol, "atol"), read_number(gap, "gap")
     limit = read_step_limit(max_steps, _DEFAULT_MAX_STEPS)
-    return _smallest_radius(A, read_vector(A, b, "b"), atol, gap, limit)
+    return _smallest_radius(A, known, read_vector(A, b, "b"), atol, gap, limit)
 
 
 class _Bounds(NamedTuple):
@@ -120,16 +121,19 @@ class _Search(NamedTuple):
 
 @eqx.filter_jit
 def _smallest_radius(
-    A: UserMap, b: PyTree, atol: Array, gap: Array, max_steps: Array
+    given: UserMap, known: Known | None, b: PyTree, atol: Array, gap: Array, max_steps: Array
 ) -> RadiusBracket:
-    A, b, x_frame, b_frame = align(*lax.stop_gradient((A, b)))
+    A, b, x_frame, b_frame = align(*lax.stop_gradient((given, b)))
     atol, gap = lax.stop_gradient((atol.astype(b.real.dtype), gap.astype(b.real.dtype)))
     method = choose_method(None, A)
-    plan = Plan(method, method.default_max_steps(min(A.shape)))
+    watch = Watch(method.default_max_steps(min(A.shape)))
+    plan, no_ridge = Plan(method, watch, method, watch, "ignore"), jnp.zeros_like(atol)[None]
+    shared = scaled_problem(A, b, known=still_known(known, given, A), ridge=no_ridge, atol=atol)
+    shared = replace(shared, system=method.setup(shared.system, no_ridge, sweep=True))
 
     def one_column(b: Block) -> tuple[_Bounds, Array]:
-        problem, units = scaled_problem(A, b[None], atol=atol)
-        usable = is_usable(A, problem.hints.norm) & is_valid(atol) & is_valid(gap)
+        problem, units = in_own_units(replace(shared, b=b[None]))
+        usable = is_usable(A, problem.system.norm) & is_valid(atol) & is_valid(gap)
         search = _bisect(problem, units, plan, usable, gap, max_steps)
         lower, upper, x, direction = search.bounds
         x, lower = units.to_user(x), units.to_user(lower[None, None])[0, 0]
@@ -137,7 +141,7 @@ def _smallest_radius(
         lower = jnp.minimum(lower, jnp.finfo(lower.dtype).max)
         return _Bounds(lower, upper, x[0], direction[0]), search.steps
 
-    # Each column has its own ridge, and so its own system.
+    # Each column has its own ridge, and so its own search.
     bounds, steps = each_row(one_column, b)
     return RadiusBracket(
         lower=b_frame.per_column(bounds.lower),
@@ -157,14 +161,14 @@ def _bisect(
     problem: Problem, units: Units, plan: Plan, usable: Array, gap: Scalar, max_steps: Array
 ) -> _Search:
     """The search, on a problem with one right-hand side, scaled so that ‖A‖ and b are near 1."""
-    b, atol, norm = problem.b, problem.hints.atol[0], problem.hints.norm
+    b, atol, norm = problem.b, problem.atol[0], problem.system.norm
     eps, b_norm = epsilon(b.dtype), safe_norm(b)[0]
     least_ridge = (CUTOFF * eps * norm) ** 2  # below this, `solve` takes a ridge for 0
 
     def trial(old: _Search) -> _Search:
         # A finished item of a batch gets a system that is solved without a step.
         idle = jax.tree.map(lambda part: jnp.where(old.running, part, 0), (b, old.x, old.residual))
-        x, residual = _nearest(replace(problem, b=idle[0], ridge=old.ridge), plan, *idle[1:])
+        x, residual = _nearest(replace(problem, b=idle[0], ridge=old.ridge[None]), plan, *idle[1:])
         x = units.from_user(units.to_user(x))  # the x to prove is the one that the user will get
         found, misfit = _prove(problem, x, residual)
         bounds, reached = _best(old.bounds, found), jnp.isfinite(found.upper)
@@ -208,22 +212,18 @@ def _nearest(problem: Problem, plan: Plan, x: Block, residual: Block) -> tuple[B
     The residual is never formed as b − Ax. That has an error of eps ‖b‖ in every direction, which
     would swamp the small ‖Aᴴy‖ that the lower bound divides by.
     """
-    system, damping, n = problem.system(), problem.damping, x.shape[-1]
-    zero = jnp.zeros_like(damping)[None]
-
-    def solve(b: Block) -> Block:
-        return apply_pseudoinverse(plan, system, None, Columns(b, zero, zero), solves=1)[0].x
-
-    if problem.wide:  # Ax + √λ slack = b
-        solution = solve(problem.b)
-        return solution[:, :n], times(damping, solution[:, n:])
-    change = solve(jnp.hstack([residual, -times(damping, x)]))
-    return x + change, residual - problem.hints.arranged.matvec(change)
+    inverse, ridge = Inverse(problem, plan), problem.ridge
+    assert ridge is not None
+    if problem.system.wide:
+        found = inverse.augmented(None, -problem.b)
+        return found.u, times(-ridge, found.v)
+    change = inverse.augmented(None, problem.system.A.rmatvec(residual) - times(ridge, x))
+    return x + change.v, residual + change.u
 
 
 def _prove(problem: Problem, x: Block, residual: Block) -> tuple[_Bounds, Scalar]:
     """The bounds that follow from any x and any direction, and a bound on ‖Ax − b‖."""
-    A, norm, b, atol = problem.hints.arranged, problem.hints.norm, problem.b, problem.hints.atol
+    A, norm, b, atol = problem.unweighted, problem.system.norm, problem.b, problem.atol
     rounding, length = sum_error(b.shape[-1], b.dtype), safe_norm(x)
     point, error = checked_product(A.matvec, x, norm * length)
     misfit = safe_norm(b - point) * (1 + rounding) + error

@@ -19,9 +19,11 @@ from tajax._blocks.vectors import (
     times,
     unit_rows,
 )
-from tajax._inputs.matrices import align, read_map, read_vector
+from tajax._calls.prepare import read_matrix, still_known
+from tajax._inputs.matrices import align, read_vector
 from tajax._inputs.numbers import is_valid, read_number
 from tajax._methods.geometry import PivotRule, check_pivot_rule
+from tajax._objective.scaling import Known
 from tajax._operators.linear_map import LinearMap, UserMap
 from tajax._paper.decision import ConvexSet, Iterate, decide, read_max_steps
 from tajax._paper.membership import Membership
@@ -63,9 +65,11 @@ def in_ellipsoid(
         True [1. 1.]
     """
     check_pivot_rule(pivot)
-    A = read_map(A)
+    A, known, _ = read_matrix(A, None)
     radius, atol = read_number(radius, "radius"), read_number(atol, "atol")
-    return _in_ellipsoid(A, read_vector(A, b, "b"), radius, atol, pivot, read_max_steps(max_steps))
+    return _in_ellipsoid(
+        A, known, read_vector(A, b, "b"), radius, atol, pivot, read_max_steps(max_steps)
+    )
 
 
 class Ellipsoid(ConvexSet):
@@ -106,13 +110,22 @@ def is_usable(A: UserMap, norm: Scalar) -> Bool[Array, ""]:
 
 @eqx.filter_jit
 def _in_ellipsoid(
-    A: UserMap, b: PyTree, radius: Array, atol: Array, rule: PivotRule, max_steps: Array
+    given: UserMap,
+    known: Known | None,
+    b: PyTree,
+    radius: Array,
+    atol: Array,
+    rule: PivotRule,
+    max_steps: Array,
 ) -> Membership:
-    A, p, x_frame, b_frame = align(*lax.stop_gradient((A, b)))
+    A, p, x_frame, b_frame = align(*lax.stop_gradient((given, b)))
     real = real_dtype(p.dtype)
     radius, atol = lax.stop_gradient((radius.astype(real), atol.astype(real)))
     arranged = A.arranged()
-    ellipsoid = Ellipsoid(arranged, arranged.estimate_norm(), radius)
+    known = lax.stop_gradient(still_known(known, given, A))
+    ellipsoid = Ellipsoid(
+        arranged, arranged.estimate_norm() if known is None else known.norm, radius
+    )
     usable = is_usable(A, ellipsoid.norm) & is_valid(radius)
     origin = Iterate(p, jnp.zeros((len(p), A.shape[1]), p.dtype), jnp.zeros(len(p), real))
     return decide(ellipsoid, p, origin, usable, atol, rule, max_steps, b_frame, x_frame.from_rows)

@@ -1,6 +1,5 @@
 """A record of every step of a solve."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,12 +12,11 @@ from tajax._blocks.vectors import Block, Flags, Scalars, norm, safe_norm
 from tajax._calls.prepare import read_matrix, still_known
 from tajax._inputs.matrices import align, read_vector
 from tajax._inputs.numbers import read_number, read_steps
-from tajax._methods.driver import Snapshot
+from tajax._methods.driver import Snapshot, Watch
 from tajax._methods.geometry import excluded_radius, is_pivot
 from tajax._methods.method import Method
-from tajax._methods.pseudoinverse import Plan
 from tajax._methods.triangle import Triangle
-from tajax._objective.scaling import Known, scaled_problem
+from tajax._objective.scaling import Known, scaled_problem, scaled_sides
 from tajax._operators.linear_map import UserMap
 from tajax._results.certificate import certify
 from tajax._results.status import Status
@@ -82,9 +80,9 @@ def trace(
         True True
     """
     A, known, method = read_matrix(A, method)
-    plan = Plan(method, read_steps(steps, "steps"), _record)
+    watch = Watch(read_steps(steps, "steps"), _record)
     atol = read_number(atol, "atol", may_be_infinite=True)
-    return _trace(A, known, read_vector(A, b, "b"), atol, plan)
+    return _trace(A, known, read_vector(A, b, "b"), atol, method, watch)
 
 
 class _Log(NamedTuple):
@@ -102,35 +100,36 @@ def _record(log: _Log, step: Snapshot) -> _Log:
 
 
 @eqx.filter_jit
-def _trace(given: UserMap, known: Known | None, b: PyTree, atol: Array, plan: Plan) -> Trace:
+def _trace(
+    given: UserMap, known: Known | None, b: PyTree, atol: Array, method: Method, watch: Watch
+) -> Trace:
     A, b, x_frame, b_frame = align(*lax.stop_gradient((given, b)))
-    real, length = b.real.dtype, max(plan.max_steps, 1)
-    problem, units = scaled_problem(
-        A, b, known=still_known(known, given, A), atol=atol.astype(real)
-    )
+    real, length = b.real.dtype, max(watch.max_steps, 1)
+    problem = scaled_problem(A, b, known=still_known(known, given, A), atol=atol.astype(real))
+    sides, units = scaled_sides(problem, b, None)
     log = _Log(jnp.zeros((len(b), length, A.shape[1]), b.dtype), jnp.zeros((len(b), length), real))
-    outcome = replace(problem, hints=problem.hints._replace(log=log)).solve(plan, solves=1)[0]
-    scaled, x_unit = problem.hints.arranged, problem.hints.x_unit
+    outcome = method.compute(method.setup(problem.system, None), sides._replace(log=log), watch)
+    scaled, x_unit = problem.unweighted, units.b_unit * problem.root**2
 
     def describe(x: Block, radius: Scalars) -> tuple[Scalars, Scalars, Flags]:
-        residual = problem.b - scaled.matvec(units.from_user(x))
+        residual = sides.b - scaled.matvec(units.from_user(x))
         reach = radius / x_unit * norm(scaled.rmatvec(residual))
         lower_bound = certify(A, b, residual)[1]
         # A witness has Corollary 1's bound above the radius, which rules out one made of rounding.
-        witness = ~is_pivot(reach, problem.b, residual) & (lower_bound > radius)
+        witness = ~is_pivot(reach, sides.b, residual) & (lower_bound > radius)
         return units.b_unit * norm(residual), lower_bound, witness
 
     index = jnp.minimum(
-        jnp.arange(plan.max_steps, dtype=jnp.int32)[:, None], outcome.steps[None] - 1
+        jnp.arange(watch.max_steps, dtype=jnp.int32)[:, None], outcome.steps[None] - 1
     )
     x, radius = (field[jnp.arange(len(b))[None], index] for field in outcome.log)
     initial = jnp.zeros(len(b), real)
-    if not isinstance(plan.method, Triangle):
+    if not isinstance(method, Triangle):
         radius = lax.cummax(radius, axis=0)
-    elif plan.method.initial_radius is None:
-        initial = x_unit * excluded_radius(problem.b, problem.b, norm(scaled.rmatvec(problem.b)))
+    elif method.initial_radius is None:
+        initial = x_unit * excluded_radius(sides.b, sides.b, norm(scaled.rmatvec(sides.b)))
     else:
-        initial = initial + plan.method.initial_radius
+        initial = initial + method.initial_radius
     residual, lower_bound, witness = lax.map(lambda step: describe(*step), (x, radius))
     by_step = jax.vmap(b_frame.per_column)
     return Trace(

@@ -68,7 +68,10 @@ def test_the_answer_in_a_ball_is_the_true_minimiser(m, n, dtype, kind):
 
     options["radius"], options["x0"] = 0.5 * free, np.zeros(n, dtype)
     cold = tajax.solve(operator, b, **options)
-    assert 2 * tajax.solve(operator, b, **(options | {"x0": cold.x})).steps < cold.steps
+    if kind == "dense":  # the factor gives the multiplier, and one solve is left
+        assert cold.steps <= 3
+    else:
+        assert 2 * tajax.solve(operator, b, **(options | {"x0": cold.x})).steps < cold.steps
 
 
 def test_the_search_for_the_multiplier_ends_on_offset_features_and_at_loose_tolerances():

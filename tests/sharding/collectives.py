@@ -27,8 +27,8 @@ class Collective(NamedTuple):
 
     @property
     def in_a_step(self):
-        """Whether it lies in the loop over steps, which is inside the loop over rounds."""
-        return self.source.partition("jit(_batched)")[2].count("while/") >= 2
+        """Whether it lies in a loop over steps."""
+        return "/steps/while/" in self.source
 
 
 def collectives(compiled):
@@ -46,4 +46,4 @@ def collectives(compiled):
 
 def first_stage(found):
     """The exchanges in one step of a forward solve, without those of the stage it falls back on."""
-    return [c for c in found if c.in_a_step and "branch_1_fun/while/" not in c.source]
+    return [c for c in found if c.in_a_step and "branch_1_fun/steps/" not in c.source]

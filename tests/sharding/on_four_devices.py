@@ -8,6 +8,7 @@ from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType
 
 import tajax
+from tests.oracles import minimiser
 from tests.sharding.collectives import collectives, first_stage
 from tests.sharding.support import (
     NO_MEMORY,
@@ -21,7 +22,7 @@ from tests.sharding.support import (
     place,
     run,
 )
-from tests.systems import system
+from tests.systems import relative_error, system
 
 N, K = 12, 2
 
@@ -38,9 +39,7 @@ def test_a_long_prepared_matrix_and_its_gradient_stay_sharded_by_rows():
     (gradients, x), found = run(jax.grad(loss, (0, 1), has_aux=True), *sharded)
     jax.tree.map(assert_close, (x, *gradients), exact(A, b))
     jax.tree.map(assert_sharded_alike, list(gradients), sharded)
-    assert {collective.kind for collective in found} == {"all-reduce"}
-    assert largest(found) == N * N
-    assert sum(collective.shapes.count((N, N)) for collective in found) == 1
+    assert largest(found) <= 3 * N * N  # one R from each device
 
 
 def test_sharded_columns_exchange_only_scalars_and_have_an_eager_gradient():
@@ -66,7 +65,7 @@ def test_a_solve_exchanges_what_is_documented_and_fails_on_every_device():
     sharded = by_rows(mesh, A, b)
     solve = jax.jit(tajax.solve).lower(*sharded).compile()
     step = first_stage(collectives(solve))
-    assert sum(collective.bytes for collective in step) == 8 * K * (2 * N + 2)
+    assert sum(collective.bytes for collective in step) == 8 * K * N
     solution = solve(*sharded)
     x = exact(A, b)[0]
     assert_close(solution.x, x)
@@ -81,15 +80,22 @@ def test_a_solve_exchanges_what_is_documented_and_fails_on_every_device():
         jax.block_until_ready(solve(*by_rows(mesh, A, b)))
 
 
-def test_a_wide_matrix_is_factored_one_shard_at_a_time():
-    mesh = mesh_of(AxisType.Auto)
-    A, b = system(8, 400, k=K)
-    with jax.set_mesh(mesh):
-        prepared, found = run(tajax.prepare, *by_rows(mesh, A))
-    factor = np.asarray(prepared.known.rounding.inverse_factor)
-    whitened = factor @ A @ A.T @ factor.T
-    np.testing.assert_allclose(whitened / whitened[0, 0], np.eye(len(b)), atol=1e-12)
-    assert largest(found) == A.size // 4
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_wide_matrix_is_never_held_whole_by_one_device(kind):
+    A, b = system(8, 402, rank=5, k=K)
+    x, found = run(lambda A, b: tajax.solve(A, b).x, *by_rows(mesh_of(kind), A, b))
+    assert_close(x, exact(A, b)[0])
+    assert largest(found) <= 8 * 404 // 4
+
+
+def test_an_ill_conditioned_weighted_ridge_leaves_the_rows_in_place():
+    A, b = system(400, N, condition=1e9, k=K)
+    weights, ridge = np.linspace(0, 2, len(A)), 1e-16
+    sharded = by_rows(mesh_of(AxisType.Auto), A, b, weights)
+    x, found = run(lambda A, b, w: tajax.solve(A, b, weights=w, ridge=ridge).x, *sharded)
+    expected = np.stack([minimiser(A, c, weights=weights, ridge=ridge, cutoff=0) for c in b.T], 1)
+    assert relative_error(x, expected) < 100 * 1e8 * np.finfo(float).eps  # κ is 1e8 with the ridge
+    assert largest(found) <= 5 * N * N  # an R from each device, and the ridge
 
 
 def test_an_operator_leaves_its_array_in_place():

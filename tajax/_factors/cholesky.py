@@ -1,0 +1,60 @@
+"""The first rung: M is the inverse of the Cholesky factor of the Gram matrix."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from tajax._blocks.control import any_in_batch
+from tajax._blocks.vectors import Block, Scalar, epsilon, norm, ratio, times
+from tajax._factors.rounding import Rounding, Square, power_steps
+
+# The factor is trusted if the least eigenvalue of the Gram matrix of unit columns is above this
+# many eps. Rounding usually moves that eigenvalue by a few.
+_TRUST = 64
+
+# Long sums of equal terms can move it by far more, and make a singular matrix look definite. So
+# under this many eps the factor is also tried on T itself, where a step may leave this much error.
+_DOUBT = 4096
+_MOST_LEFT = 0.125
+
+
+def by_cholesky(
+    T: Inexact[Array, "p s"], ridge: Scalar | None, G: Square, lengths: Float[Array, " s"]
+) -> tuple[Rounding, Bool[Array, ""]]:
+    """The rounding from G = TᴴT + ridge I, and whether to trust it. A dead column has length 0."""
+    live, scale = lengths > 0, ratio(1, lengths).astype(G.dtype)
+    unit_gram = scale[:, None] * G * scale[None]
+    identity = jnp.eye(len(G), dtype=G.dtype)
+    unit_gram = jnp.where(live[None], unit_gram, identity)
+    lower = lax.linalg.cholesky(unit_gram, symmetrize_input=False)
+    unit_inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).conj().T
+    weakest, inverse_norm = power_steps(unit_inverse, 4)
+    M = scale[:, None] * unit_inverse
+    contraction = epsilon(G.dtype) * inverse_norm**2
+    rounding = Rounding(
+        inverse=M,
+        basis=T.T,
+        mixing=M,
+        row_space=jnp.where(live[None], identity, 0),
+        kept=live,
+        lengths=lengths,
+        unit_norm=jnp.sqrt(power_steps(unit_gram, 2)[1]),
+        inverse_norm=inverse_norm,
+        contraction=contraction,
+    )
+    trusted = _TRUST * contraction < 1
+    return rounding, lax.cond(
+        any_in_batch(trusted & (_DOUBT * contraction > 1)),
+        lambda: trusted & (_error_left(rounding, ridge, weakest) < _MOST_LEFT),
+        lambda: trusted,
+    )
+
+
+def _error_left(rounding: Rounding, ridge: Scalar | None, y: Block) -> Scalar:
+    """‖UᴴUy − y‖ / ‖y‖ over the live columns, for the worst row of y."""
+    v = rounding.to_short(y)
+    image = rounding.basis_times(rounding.basis_times(v), adjoint=True)
+    if ridge is not None:
+        image = image + times(ridge, v)
+    defect = jnp.where(rounding.kept[None], rounding.from_short(image) - y, 0)
+    return jnp.max(norm(defect) / norm(y))

@@ -1,0 +1,48 @@
+"""The second rung: T = QR, and M is the inverse of R."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import lax
+
+from tajax._blocks.control import any_in_batch
+from tajax._blocks.vectors import Scalar, epsilon, ratio, times
+from tajax._factors.qr import tall_qr
+from tajax._factors.revealing import reveal
+from tajax._factors.rounding import CUTOFF, Rounding, power_steps, triangular_inverse
+
+# R is clearly of full rank if its estimated κ is this far under the cutoff's.
+_MARGIN = 2
+
+
+def by_householder(first: Rounding, ridge: Scalar | None, cutoff: Scalar) -> Rounding:
+    """The rounding that replaces an untrusted `first`, whose basis is T."""
+    T, eps = first.basis.T, epsilon(first.basis.dtype)
+    identity = jnp.eye(T.shape[1], dtype=T.dtype)
+    Q, R = tall_qr(T, None if ridge is None else times(jnp.sqrt(ridge), identity))
+    scale = ratio(1, first.lengths).astype(T.dtype)
+    unit_inverse = triangular_inverse(R * scale[None])
+    inverse_norm = power_steps(unit_inverse, 4)[1]
+    clearly_full = (inverse_norm > 0) & (
+        _MARGIN * CUTOFF * eps * first.unit_norm * inverse_norm < 1
+    )
+
+    def direct() -> tuple:
+        return scale[:, None] * unit_inverse, identity, identity, first.kept, inverse_norm
+
+    def revealed() -> tuple:
+        M, N, Z, kept = reveal(R, first.lengths, cutoff)
+        return M, N, Z, kept, power_steps(times(first.lengths, M), 4)[1]
+
+    unclear = any_in_batch(~clearly_full & jnp.isfinite(cutoff))
+    M, N, Z, kept, inverse_norm = lax.cond(unclear, revealed, direct)
+    return replace(
+        first,
+        inverse=M,
+        basis=Q.T,
+        mixing=N,
+        row_space=Z,
+        kept=kept,
+        inverse_norm=inverse_norm,
+        contraction=eps * inverse_norm,
+    )
