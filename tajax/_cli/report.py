@@ -61,6 +61,7 @@ def describe_solution(
         ("residual", _describe_residual(np.asarray(solution.residual_norm), _norms(b))),
         ("norm", f"|x| = {_span(_norms(np.asarray(solution.x)), '.6g')}"),
         *(certificate if np.any(solution.status != Status.SOLVED) else []),
+        *_describe_conditioning(solution, ridge),
         ("steps", _span(np.asarray(solution.steps), ",")),
     ]
 
@@ -116,6 +117,20 @@ def _ends(length: int, most: int) -> list[int | None]:
 def _describe_residual(residual: np.ndarray, b_norm: np.ndarray) -> str:
     relative = residual / np.where(b_norm > 0, b_norm, 1)
     return f"|Ax - b| = {_span(residual, '.6g')}, which is {_span(relative, '.2g')} of |b|"
+
+
+def _describe_conditioning(solution: Solution, ridge: float | None) -> list[tuple[str, str]]:
+    """Only a solve that factored A knows its rank. Any other has a lower estimate of condition."""
+    rank, condition = np.asarray(solution.rank), np.asarray(solution.condition)
+    included = ", ridge included" if ridge else ""
+    if np.all(rank >= 0):
+        return [
+            ("rank", _span(rank, ",") + included),
+            ("condition", f"about {_span(condition, '.2g')}{included}"),
+        ]
+    if condition.max() > 1:
+        return [("condition", f"about {condition.max():.2g} or more{included}")]
+    return []
 
 
 def _describe_certificate(solution: Solution) -> str:

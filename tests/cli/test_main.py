@@ -86,6 +86,9 @@ def test_the_report_states_the_facts_of_an_unsolvable_system(succeed):
     assert report["norm"] == f"|x| = {np.linalg.norm(FIT):.6g}"
     assert float(report["certificate"].split("no exact solution of norm below")[1]) > 1e10
     assert (report["x[0]"], report["x[1]"]) == ("1.1666667", "0.5")
+    assert report["rank"] == "2"
+    condition = np.linalg.cond(A / np.linalg.norm(A, axis=0))
+    assert condition / 10 <= float(report["condition"].removeprefix("about ")) <= condition * 10
     assert int(report["steps"]) > 0
     assert float(report["time"].split()[0]) >= 0
 

@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from tajax import Status
 from tajax._cli.report import describe_failure, describe_solution, describe_x
@@ -8,7 +9,7 @@ from tajax._cli.report import describe_failure, describe_solution, describe_x
 SOLVED, LEAST_SQUARES, ON_BOUNDARY, STALLED, NONFINITE = 0, 1, 2, 4, 5
 
 
-def solution(codes, x, residual, radius, steps):
+def solution(codes, x, residual, radius, steps, rank=-1, condition=1.0):
     return SimpleNamespace(
         status=Status(np.array(codes)),
         converged=np.array(codes) <= ON_BOUNDARY,
@@ -16,6 +17,8 @@ def solution(codes, x, residual, radius, steps):
         residual_norm=np.array(residual),
         certificate=SimpleNamespace(radius=np.array(radius)),
         steps=np.array(steps),
+        rank=np.array(rank),
+        condition=np.array(condition),
     )
 
 
@@ -39,6 +42,21 @@ def test_a_batch_is_told_in_counts_and_ranges_and_its_bound_is_rounded_down():
         ),
         ("steps", "0 to 1,200"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("rank", "condition", "ridge", "expected"),
+    [
+        (1200, 34567.0, None, ["1,200", "about 3.5e+04"]),
+        (2, 3.0, 0.1, ["2, ridge included", "about 3, ridge included"]),
+        (-1, 12.0, None, [None, "about 12 or more"]),
+        (-1, 1.0, None, [None, None]),
+    ],
+)
+def test_the_rank_and_condition_are_told_as_far_as_known(rank, condition, ridge, expected):
+    solved = solution(SOLVED, [1.0], 0.0, 0.0, 1, rank, condition)
+    report = dict(describe_solution(solved, np.ones(1), ridge))
+    assert [report.get("rank"), report.get("condition")] == expected
 
 
 def test_a_long_or_wide_x_is_cut_down_to_its_ends():
