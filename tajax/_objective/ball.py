@@ -11,8 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
 
+from tajax._blocks.rules import only_by_rule
 from tajax._blocks.vectors import (
     Block,
     Scalar,
@@ -102,17 +102,6 @@ def _in_ball_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple,
     change = jnp.where(binds, ratio(1, inner(x, slope)), 0) * gap
     moved = jax.tree.map(lambda _: None, found)._replace(multiplier=change)
     return (x, found), (free + times(change, slope), moved)
-
-
-def only_by_rule(x: Block, inputs: PyTree) -> Block:
-    """The same x, but an error to differentiate other than by a custom rule.
-
-    JAX 0.10 drops custom rules in the body of a `scan` that it has differentiated once, and would
-    then give a second derivative of 0. `nextafter` changes nothing here, and has no derivative.
-    """
-    leaves = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
-    zero = sum(leaf[None][:0].real.sum().astype(x.real.dtype) for leaf in leaves)
-    return times(lax.nextafter(1 + zero, 1 + zero), x)
 
 
 def _is_none(leaf: object) -> bool:
