@@ -7,16 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from tajax._blocks.allowances import product_error
 from tajax._blocks.meshes import on_auto_axes
-from tajax._blocks.products import LONGEST_RUN
-from tajax._blocks.vectors import (
-    Block,
-    Scalars,
-    epsilon,
-    inner,
-    safe_norm,
-    unit_rows,
-)
+from tajax._blocks.vectors import Block, Scalars, inner, safe_norm, unit_rows
+from tajax._inputs.bounds import Box
 from tajax._inputs.matrices import align, column_spec, read_map, read_vector
 from tajax._inputs.numbers import read_number
 from tajax._operators.frames import Frame
@@ -31,9 +25,14 @@ class Certificate(eqx.Module):
     floating point. Where the residual is at rounding level it may say little. It speaks of the
     rows of positive weight, and has no derivative.
 
+    After a solve with `bounds`, it and its methods speak only of x within them. For x ≥ 0 that is
+    Farkas's lemma: no such solution is shorter than yᵀb / ‖(Aᵀy)₊‖.
+
     Attributes:
         direction: y, of norm 1 along the weighted residual, or 0 with it. It is shaped like b.
         radius: Re yᴴb / ‖Aᴴy‖, less what rounding could have added. It is finite.
+        bounds: None, or the (lower, upper) that the proof relies on, each shaped like x. They are
+            the solve's bounds where its x touches them, and infinite elsewhere.
 
     Example:
         >>> import tajax
@@ -45,6 +44,7 @@ class Certificate(eqx.Module):
 
     direction: PyTree
     radius: Float[Array, "*k"]
+    bounds: tuple[PyTree, PyTree] | None = None
 
     def verify(self, A: Any, b: PyTree) -> Bool[Array, "*k"]:
         """Whether Re yᴴb ≥ radius ‖Aᴴy‖ for this A and b, computed afresh in their precision.
@@ -76,7 +76,11 @@ class Certificate(eqx.Module):
 
 
 class _Products(NamedTuple):
-    """Re yᴴb and ‖Aᴴy‖, each with a bound on its rounding."""
+    """Re yᴴb and ‖Aᴴy‖, each with a bound on its rounding.
+
+    With bounds, an entry of Aᵀy that points at a finite one leaves the norm. Its product with that
+    bound is taken from yᵀb instead.
+    """
 
     along: Scalars
     along_error: Scalars
@@ -84,35 +88,43 @@ class _Products(NamedTuple):
     across_error: Scalars
 
 
-def _products(A: UserMap, b: Block, y: Block) -> _Products:
-    # Rounding errors in a run of L terms add like a random walk. 2√L eps is more than ten of its
-    # standard deviations, and above the worst case up to L = 16.
-    relative = (2 + 2 * min(A.shape[0], LONGEST_RUN) ** 0.5) * epsilon(y.dtype)
-    underflow = float(jnp.finfo(y.dtype).tiny) * max(A.shape[0], 1)
-    return _Products(
-        along=inner(y, b),
-        along_error=relative * inner(jnp.abs(y), jnp.abs(b)) + underflow,
-        across=safe_norm(A.arranged().rmatvec(y)),
-        across_error=relative * A.summand_size(y) + underflow,
-    )
+def _products(A: UserMap, b: Block, y: Block, box: Box | None) -> _Products:
+    (m, n), along, direction = A.shape, inner(y, b), A.arranged().rmatvec(y)
+    along_error = product_error(inner(jnp.abs(y), jnp.abs(b)), m)
+    across_error = product_error(A.summand_size(y), m)
+    if box is not None:
+        ahead = box.ahead(direction)
+        stops = jnp.where(jnp.isfinite(ahead), ahead, 0)
+        # Rounding may turn an entry of Aᵀy toward either bound.
+        farthest = jnp.maximum(*(jnp.where(jnp.isfinite(side), jnp.abs(side), 0) for side in box))
+        along = along - inner(direction, stops)
+        along_error += product_error(inner(jnp.abs(direction), jnp.abs(stops)), n)
+        along_error += across_error * safe_norm(farthest)
+        direction = jnp.where(jnp.isfinite(ahead), 0, direction)
+    return _Products(along, along_error, safe_norm(direction), across_error)
 
 
-def certify(A: UserMap, b: Block, residual: Block) -> tuple[Block, Scalars]:
+def certify(A: UserMap, b: Block, residual: Block, box: Box | None = None) -> tuple[Block, Scalars]:
     """The direction and the radius of the certificate along `residual`."""
     A, b, residual = lax.stop_gradient((A, b, residual))
     y = unit_rows(residual)[0]
-    products = _products(A, b, y)
+    products = _products(A, b, y, box)
     along = jnp.maximum(products.along - products.along_error, 0)
     radius = along / (products.across + products.across_error)
     return y, jnp.minimum(radius, jnp.finfo(radius.dtype).max)
 
 
 def _recomputed(certificate: Certificate, A: UserMap, b: PyTree) -> tuple[_Products, Frame]:
-    A, b, _, frame = align(A, b)
+    A, b, x_frame, frame = align(A, b)
     y = frame.to_rows(certificate.direction, "The certificate's direction")
+    box = None
+    if certificate.bounds is not None:
+        box = Box(
+            *(x_frame.to_rows(side, "The certificate's bound") for side in certificate.bounds)
+        )
     # A row of weight 0 has no part in y, and may hold anything.
     unused = y == 0
-    return _products(A.clear_rows(unused.all(axis=0)), jnp.where(unused, 0, b), y), frame
+    return _products(A.clear_rows(unused.all(axis=0)), jnp.where(unused, 0, b), y, box), frame
 
 
 @eqx.filter_jit
