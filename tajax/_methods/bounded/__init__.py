@@ -1,0 +1,1 @@
+"""Least squares with bounds on x. `route` says which of these files a problem goes through."""

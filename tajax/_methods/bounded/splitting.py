@@ -1,0 +1,83 @@
+"""A cheap guess at which entries are free, by relaxed Douglas–Rachford splitting (ADMM).
+
+An iteration is one product with a matrix that all right-hand sides share. A factor of the free
+columns belongs to one of them, and costs as much as a hundred iterations.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from tajax._blocks.products import contract, matmul
+from tajax._blocks.vectors import Block, Flags, ratio
+from tajax._factors.rounding import Square
+from tajax._inputs.bounds import Box
+from tajax._methods.bounded.task import Task, view_of
+from tajax._methods.driver import Loop, Watch, take_steps
+from tajax._methods.system import System
+
+# The shift ρ, for columns of length 1. The best is near the least eigenvalue of the free columns'
+# Gram matrix times a few, and a factor of 3 either way costs little.
+_SHIFT = 0.15
+
+# 1 is the plain iteration, and 2 is Peaceman and Rachford's, which need not converge.
+_RELAXATION = 1.8
+
+# A step is this many iterations. Steps go on while this share of the guesses still changes.
+_ITERATIONS = 10
+_MOST_STEPS = 8
+_RESTLESS = 0.125
+
+
+class _State(NamedTuple):
+    point: Block
+    """x in the units of unit columns, plus c / ρ where a bound holds it."""
+    changed: Flags
+
+
+def guess(
+    system: System, G: Square, task: Task, x: Block, watch: Watch
+) -> tuple[Block, Int[Array, " k"]]:
+    """A point within the bounds that is nearer a minimiser than x, and the steps taken."""
+    lengths, ridge = jnp.sqrt(jnp.diagonal(G))[None], task.sides.ridge
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    unit_gram, identity = G / lengths / lengths.T, jnp.eye(len(G), dtype=G.dtype)
+    factor = lax.linalg.cholesky(unit_gram / _SHIFT + identity, symmetrize_input=False)
+    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    smoothing = matmul("ij,ik->jk", root, root)
+
+    box = Box(task.box.lower * lengths, task.box.upper * lengths)
+    pull = system.A.rmatvec(task.sides.b) / lengths / _SHIFT
+    offset = contract(pull, smoothing)
+    shrink = 1 if ridge is None else 1 / (1 + ratio(ridge[:, None], _SHIFT * lengths**2))
+
+    def iterate(_: int, point: Block) -> Block:
+        inside = box.clip(shrink * point)
+        return point + _RELAXATION * (contract(2 * inside - point, smoothing) + offset - inside)
+
+    def step(state: _State, _: Flags) -> _State:
+        point = lax.fori_loop(0, _ITERATIONS, iterate, state.point)
+        changed = box.frees(shrink * point) != box.frees(shrink * state.point)
+        return _State(point, changed.any(axis=1))
+
+    def unfinished(loop: Loop[_State]) -> Flags:
+        restless = jnp.mean(loop.state.changed, dtype=G.dtype) > _RESTLESS
+        return restless & (loop.steps < min(_MOST_STEPS, watch.max_steps // 2))
+
+    def x_at(state: _State) -> Block:
+        point = shrink * state.point
+        held = jnp.where(point <= box.lower, task.box.lower, task.box.upper)
+        return jnp.where(box.frees(point), task.box.clip(point / lengths), held)
+
+    point = x * lengths
+    if task.sides.start is not None:  # so that a minimiser stays where it is
+        point = point + pull - contract(point, unit_gram) / _SHIFT
+    steps = jnp.zeros(len(x), jnp.int32)
+    start = Loop(_State(point, steps == 0), steps, None)
+    loop = take_steps(
+        step, unfinished, lambda state: view_of(system, task, x_at(state)), start, task.sides, watch
+    )
+    better = x_at(loop.state)
+    return jnp.where(jnp.isfinite(better), better, x), loop.steps

@@ -1,0 +1,87 @@
+"""The minimiser over lower ≤ x ≤ upper, and its derivative.
+
+Near given data, the entries that sit on a bound stay on it. The others minimise the plain problem
+on their own columns, for b less the held columns' part. So the derivative is that of `minimise`.
+An entry on its bound is held even if its multiplier is 0, which gives a one-sided derivative.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from tajax._blocks.rules import only_by_rule
+from tajax._blocks.vectors import Block, choose, times
+from tajax._inputs.bounds import Box
+from tajax._methods.bounded.free_columns import FreeSystem, Masked, OnFreeColumns
+from tajax._methods.bounded.route import Found, solve_in_box
+from tajax._objective.derivative import Report, checked, in_user_units, minimise
+from tajax._objective.problem import Plan, Problem
+from tajax._objective.scaling import scaled_sides
+from tajax._results.status import NONFINITE
+
+
+def minimise_in_box(problem: Problem, box: Box, plan: Plan) -> tuple[Block, Report, Box]:
+    """Solve the problem within bounds, differentiably. Also give the bounds that x touches."""
+    start = problem.start
+    valid = problem.valid & box.is_valid()
+    if start is not None:
+        valid &= jnp.isfinite(start).all(axis=1)
+    system = replace(problem.system, rounding=None, prepared=False)
+    problem = replace(problem, x0=None, start=None, system=system, valid=valid)
+    box = Box(*(jnp.broadcast_to(side, (len(problem.b), side.shape[1])) for side in box))
+
+    fixed, limits = lax.stop_gradient((problem, box))
+    found = _find(fixed, limits, start, plan)
+    report = checked(found.code, found.steps, found.rank, found.condition, plan)
+    touched = Box(
+        jnp.where(found.x <= limits.lower, limits.lower, -jnp.inf),
+        jnp.where(found.x >= limits.upper, limits.upper, jnp.inf),
+    )
+    return times(report.factor, _with_derivative(problem, box, found, plan=plan)), report, touched
+
+
+def _find(problem: Problem, box: Box, start: Block | None, plan: Plan) -> Found:
+    """The minimiser, in the user's units. Bounds far from 0 can set the scale, as b does."""
+    sides, units = scaled_sides(problem, problem.b, box.origin)
+    sides = sides._replace(start=None if start is None else units.from_user(start))
+    scaled = Box(*map(units.from_user, box))
+    found = solve_in_box(plan.method, problem.system, sides, scaled, plan.watch)
+    free = ~found.at_lower & ~found.at_upper
+    x, code = in_user_units(found.x, found.code, units)
+    x = jnp.where(free, box.clip(x), _held(box, found))
+    return found._replace(x=choose(code != NONFINITE, x, 0), code=code)
+
+
+def _held(box: Box, found: Found) -> Block:
+    """The entries that are on a bound, with zeros for the others."""
+    return jnp.where(found.at_lower, box.lower, jnp.where(found.at_upper, box.upper, 0))
+
+
+@eqx.filter_custom_jvp
+def _with_derivative(problem: Problem, box: Box, found: Found, *, plan: Plan) -> Block:
+    return only_by_rule(found.x, (problem, box))
+
+
+@_with_derivative.def_jvp
+def _with_derivative_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[Block, Block]:
+    found = lax.stop_gradient(primals[2])
+    free = ~found.at_lower & ~found.at_upper
+    independent = found.rank == jnp.sum(free, axis=1, dtype=jnp.int32)
+    method, watch = OnFreeColumns(plan.derivative_method), plan.derivative_watch
+    free_plan = Plan(method, watch, method, watch, plan.on_failure)
+
+    def on_free_columns(problem: Problem, box: Box) -> Block:
+        held = _held(box, found)
+        problem = replace(
+            problem,
+            A=Masked(problem.A, free),
+            b=problem.b - problem.A.matvec(held),
+            system=FreeSystem.of(lax.stop_gradient(problem.system), free, independent),
+            unweighted=Masked(problem.unweighted, free),
+            start=jnp.where(free, found.x, 0),
+        )
+        return jnp.where(free, minimise(problem, plan=free_plan)[0], held)
+
+    return eqx.filter_jvp(on_free_columns, primals[:2], tangents[:2])
