@@ -7,6 +7,7 @@ import importlib
 from types import ModuleType
 
 from tajax import nn
+from tajax._calls.lstsq import lstsq
 from tajax._calls.prepare import Prepared, prepare
 from tajax._calls.solve import solve
 from tajax._inputs.functions import Operator
@@ -41,6 +42,7 @@ __all__ = [
     "in_convex_set",
     "in_ellipsoid",
     "in_hull",
+    "lstsq",
     "nn",
     "prepare",
     "smallest_radius",
