@@ -22,14 +22,17 @@ from tajax._blocks.vectors import (
     times,
 )
 from tajax._calls.prepare import choose_method, read_matrix, still_known
+from tajax._inputs.bounds import box_of, read_bounds
 from tajax._inputs.host_data import check_host_data
 from tajax._inputs.matrices import align, column_spec, read_vector
 from tajax._inputs.numbers import MOST_STEPS, is_valid, read_number, read_steps
+from tajax._methods.bounded.budget import check_takes_bounds, default_max_steps
 from tajax._methods.driver import Watch
 from tajax._methods.method import Method
 from tajax._methods.progress import show_end, show_step
 from tajax._methods.stopping import CHECK
 from tajax._objective.ball import minimise_in_ball
+from tajax._objective.box import minimise_in_box
 from tajax._objective.derivative import minimise
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Known, in_own_units, masked, scaled_problem
@@ -55,6 +58,7 @@ def solve(
     ridge: ArrayLike | None = None,
     weights: PyTree | None = None,
     radius: ArrayLike | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
     on_failure: OnFailure = "raise",
     progress: bool = False,
 ) -> Solution:
@@ -80,6 +84,10 @@ def solve(
         weights: of shape (m,), 0 or more; for an `Operator`, shaped like b. A row of weight 0 is
             masked, even if it holds NaN.
         radius: a scalar bound on the norm of each solution; `inf` is none.
+        bounds: `(lower, upper)` on the entries of a real x, in place of `radius`. Each is a scalar
+            or shaped like one x, and infinite where there is none. Where many x minimise, the
+            entries off their bounds have the least norm for their columns, and `x0` is only a
+            warm start. The default `max_steps` is then 1000 + 40 n.
         on_failure: for the solve and its derivative solves alike. "raise" fails the whole batch,
             "nan" gives NaN for the failed item alone, and "ignore" gives its best iterate.
         progress: show a bar with the steps and the residual.
@@ -110,9 +118,13 @@ def solve(
     )
     max_steps = None if max_steps is None else read_steps(max_steps, "max_steps")
     x0 = None if x0 is None else read_vector(A, x0, "x0")
+    if bounds is not None:
+        check_takes_bounds(method, radius)
+        bounds = read_bounds(bounds, A)
+        max_steps = default_max_steps(A.shape[1]) if max_steps is None else max_steps
     check_host_data(given, A, b, weights, numbers.ridge, on_failure)
     plan = _plan(method, choose_method(None, A), min(A.shape), max_steps, on_failure, progress)
-    return _solve(A, known, b, x0, weights, numbers, plan)
+    return _solve(A, known, b, x0, weights, bounds, numbers, plan)
 
 
 @lru_cache(maxsize=256)  # these few lines are a fifth of an eager call on a small system
@@ -145,11 +157,13 @@ class _Numbers(NamedTuple):
         return valid[None] if self.ridge is None else valid & jax.vmap(is_valid)(self.ridge)
 
 
-def _solution_specs(A: UserMap, _: Known | None, b: PyTree, *__: Any) -> Solution:
+def _solution_specs(
+    A: UserMap, _: Known | None, b: PyTree, x0: PyTree, weights: PyTree, bounds: PyTree, *__: Any
+) -> Solution:
     """Every result is sharded by columns as b is, and only the certificate's direction by rows."""
     columns: Any = column_spec(A, b)
     x = PartitionSpec(None, *columns) if columns else columns
-    certificate = Certificate(jax.tree.map(spec_of, b), columns)
+    certificate = Certificate(jax.tree.map(spec_of, b), columns, None if bounds is None else (x, x))
     return Solution(x, columns, columns, columns, certificate, columns, columns)
 
 
@@ -160,6 +174,7 @@ def _solve(
     b: PyTree,
     x0: PyTree | None,
     weights: PyTree | None,
+    bounds: tuple[PyTree, PyTree] | None,
     numbers: _Numbers,
     plan: Plan,
 ) -> Solution:
@@ -183,13 +198,19 @@ def _solve(
         atol=numbers.atol,
         valid=valid,
     )
-    if numbers.radius is None:
+    touched = None
+    if bounds is not None:
+        box = box_of(bounds, x_frame, A.shape[1], b.dtype)
+        x, report, touched = minimise_in_box(problem, box, plan)
+    elif numbers.radius is None:
         x, report = minimise(problem, plan=plan)
     else:
         x, report = minimise_in_ball(problem, numbers.radius, plan)
 
     residual, residual_norm = _residual(problem, x)
-    direction, radius = certify(A, masked(problem, b), entrywise(problem.weights, residual))
+    direction, radius = certify(
+        A, masked(problem, b), entrywise(problem.weights, residual), touched
+    )
     if plan.watch.observer is not None:
         show_end(report.steps, residual_norm)
     per_column = b_frame.per_column
@@ -199,7 +220,9 @@ def _solve(
         steps=per_column(report.steps),
         residual_norm=per_column(report.factor * residual_norm),
         certificate=Certificate(
-            b_frame.from_rows(times(report.factor, direction)), per_column(report.factor * radius)
+            b_frame.from_rows(times(report.factor, direction)),
+            per_column(report.factor * radius),
+            None if touched is None else tuple(map(x_frame.from_rows, touched)),
         ),
         rank=per_column(report.rank),
         condition=per_column(report.condition),
