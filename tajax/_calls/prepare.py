@@ -122,12 +122,29 @@ def choose_method(method: Method | None, A: UserMap) -> Method:
     return method
 
 
-def read_matrix(A: Any, method: Method | None) -> tuple[UserMap, Known | None, Method]:
+def read_matrix(
+    A: Any, method: Method | None, *, preconditioned: bool = False
+) -> tuple[UserMap, Known | None, Method]:
     """A's map, what `prepare` found out about it, and the method to use."""
-    if isinstance(A, Prepared):
+    if not isinstance(A, Prepared):
+        A = read_map(A)
+        return A, None, _for_preconditioner(method) if preconditioned else choose_method(method, A)
+    if not preconditioned:
         return A.map, A.known, choose_method(A.method if method is None else method, A.map)
-    A = read_map(A)
-    return A, None, choose_method(method, A)
+    if method is None and isinstance(A.method, ConjugateTriangle):
+        method = A.method
+    return A.map, A.known._replace(rounding=None), _for_preconditioner(method)
+
+
+def _for_preconditioner(method: Method | None) -> Method:
+    if method is None:
+        return _FOR_OTHERS
+    if not isinstance(method, ConjugateTriangle):
+        raise ValueError(
+            f"method is {method!r}, which takes no preconditioner. Pass method=None or "
+            "tajax.ConjugateTriangle(), or leave the preconditioner out."
+        )
+    return method
 
 
 def still_known(known: Known | None, before: UserMap, after: UserMap) -> Known | None:

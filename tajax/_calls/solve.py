@@ -1,5 +1,6 @@
 """`solve`: check the arguments, choose a method, and build the result."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -23,9 +24,11 @@ from tajax._blocks.vectors import (
 )
 from tajax._calls.prepare import choose_method, read_matrix, still_known
 from tajax._inputs.bounds import box_of, read_bounds
+from tajax._inputs.functions import Operator
 from tajax._inputs.host_data import check_host_data
 from tajax._inputs.matrices import align, column_spec, read_vector
 from tajax._inputs.numbers import MOST_STEPS, is_valid, read_number, read_steps
+from tajax._inputs.preconditioners import read_preconditioner
 from tajax._methods.bounded.budget import check_takes_bounds, default_max_steps
 from tajax._methods.driver import Watch
 from tajax._methods.method import Method
@@ -37,6 +40,7 @@ from tajax._objective.derivative import minimise
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Known, in_own_units, masked, scaled_problem
 from tajax._operators.linear_map import UserMap
+from tajax._operators.preconditioner import Preconditioner
 from tajax._results.certificate import Certificate, certify
 from tajax._results.failure import OnFailure, check_on_failure
 from tajax._results.solution import Solution
@@ -59,6 +63,7 @@ def solve(
     weights: PyTree | None = None,
     radius: ArrayLike | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
+    preconditioner: Callable[[PyTree], PyTree] | Operator | None = None,
     on_failure: OnFailure = "raise",
     progress: bool = False,
 ) -> Solution:
@@ -88,6 +93,10 @@ def solve(
             or shaped like one x, and infinite where there is none. Where many x minimise, the
             entries off their bounds have the least norm for their columns, and `x0` is only a
             warm start. The default `max_steps` is then 1000 + 40 n.
+        preconditioner: a linear function of one x, Hermitian and positive definite, near the
+            inverse of AᴴWA + ridge I. Any A is then solved by conjugate steps, and so are the
+            derivatives. It gets no gradient. It is for a unique minimiser: otherwise x is the one
+            with the least xᴴM⁻¹x, and most derivatives fail.
         on_failure: for the solve and its derivative solves alike. "raise" fails the whole batch,
             "nan" gives NaN for the failed item alone, and "ignore" gives its best iterate.
         progress: show a bar with the steps and the residual.
@@ -105,7 +114,7 @@ def solve(
     if not isinstance(progress, bool):
         raise TypeError(f"progress is {progress!r}. Pass True or False.")
     given = {"A": A, "b": b}
-    A, known, method = read_matrix(A, method)
+    A, known, method = read_matrix(A, method, preconditioned=preconditioner is not None)
     b = read_vector(A, b, "b")
     if weights is not None:
         weights = read_vector(A, weights, "weights")
@@ -118,13 +127,17 @@ def solve(
     )
     max_steps = None if max_steps is None else read_steps(max_steps, "max_steps")
     x0 = None if x0 is None else read_vector(A, x0, "x0")
+    if bounds is not None and preconditioner is not None:
+        raise ValueError("bounds and preconditioner cannot be used together. Leave one out.")
     if bounds is not None:
         check_takes_bounds(method, radius)
         bounds = read_bounds(bounds, A)
         max_steps = default_max_steps(A.shape[1]) if max_steps is None else max_steps
     check_host_data(given, A, b, weights, numbers.ridge, on_failure)
-    plan = _plan(method, choose_method(None, A), min(A.shape), max_steps, on_failure, progress)
-    return _solve(A, known, b, x0, weights, bounds, numbers, plan)
+    M = None if preconditioner is None else read_preconditioner(preconditioner, A, b)
+    short = min(A.shape) if M is None else A.shape[1]
+    plan = _plan(method, choose_method(None, A), short, max_steps, on_failure, progress)
+    return _solve(A, known, b, x0, weights, bounds, numbers, M, plan)
 
 
 @lru_cache(maxsize=256)  # these few lines are a fifth of an eager call on a small system
@@ -176,6 +189,7 @@ def _solve(
     weights: PyTree | None,
     bounds: tuple[PyTree, PyTree] | None,
     numbers: _Numbers,
+    preconditioner: Preconditioner | None,
     plan: Plan,
 ) -> Solution:
     A, b, x_frame, b_frame = align(given, b)
@@ -197,6 +211,7 @@ def _solve(
         rtol=numbers.rtol,
         atol=numbers.atol,
         valid=valid,
+        preconditioner=preconditioner,
     )
     touched = None
     if bounds is not None:

@@ -33,20 +33,20 @@ NOT_LINEAR = (
 _PROBE_SCALES = (0.0, 1.0, -1.0, 2.0**20)
 
 
-class _Closure(eqx.Module):
+class Closure(eqx.Module):
     """A function as a pytree, whose only leaves are the arrays that it closed over."""
 
     arrays: list[Array]
     program: tuple[Any, Any] = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[PyTree], PyTree], x: PyTree) -> None:
+    def __init__(self, function: Callable[[PyTree], PyTree], x: PyTree, name: str) -> None:
         # A new function each time: JAX would reuse an old trace, and the old closed-over values.
         converted = eqx.filter_closure_convert(lambda x: function(x), x)
         leaves, structure = jax.tree.flatten(converted)
         if refs := [ref for leaf in leaves for ref in _refs_in(leaf)]:
             raise TypeError(
-                f"matvec uses a jax.Ref, {refs[0]}, but must work on arrays alone. Read it outside "
-                "matvec, as value = ref[...], and write with array.at[...].set(...)."
+                f"{name} uses a jax.Ref, {refs[0]}, but must work on arrays alone. Read it outside "
+                f"{name}, as value = ref[...], and write with array.at[...].set(...)."
             )
         self.arrays = [jnp.asarray(leaf) for leaf in leaves if _is_array(leaf)]
         code = (None if _is_array(leaf) else without_sparse_products(leaf) for leaf in leaves)
@@ -106,7 +106,7 @@ class Operator(eqx.Module):
         x = jax.tree.map(_described, x_like)
         if not jax.tree.leaves(x):
             raise ValueError("x_like holds no array. Pass arrays with the shapes and dtypes of x.")
-        self.matvec = _Closure(matvec, x)
+        self.matvec = Closure(matvec, x, "matvec")
         output = jax.tree.leaves(b := eqx.filter_eval_shape(self.matvec, x))
         if not output or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in output):
             raise TypeError(f"matvec returns {b}. It must return floating-point arrays.")

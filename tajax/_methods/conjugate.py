@@ -1,23 +1,23 @@
 """Steps to the nearest point in the span of all pivots so far."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Int
 
-from tajax._blocks.products import matmul
 from tajax._blocks.vectors import Block, Scalars, normalise, ratio, times
 from tajax._methods.iterative import Budget, IterativeMethod
 from tajax._methods.method import DEFAULT_MEMORY_BYTES, check_memory_bytes
+from tajax._methods.pivots import PIVOTS_AT_ONCE, Kept, Rotation, orthogonalised, remember
+from tajax._methods.preconditioned import FitSteps, ShortestSteps
 from tajax._methods.stages import Stage
+from tajax._methods.system import System
 from tajax._operators.linear_map import LinearMap
-
-# Kept pivots are read this many at a time, so that a step pays only for those that exist.
-_PIVOTS_AT_ONCE = 64
 
 # Where products gather from vectors, a group's vectors should stay within a core's cache.
 _GROUP_VECTOR_BYTES = 2**20
@@ -30,9 +30,10 @@ _ENTRY_COST = 10
 class ConjugateTriangle(IterativeMethod):
     """Solve Ax = b by steps to the nearest point in the span of all pivots so far.
 
-    It is the method for a sparse or matrix-free A. In exact arithmetic its iterates are those of
-    CGLS and LSQR. In floating point those lose the orthogonality of their pivots, so it keeps as
-    many as fit and re-orthogonalises against them. With all kept, it ends within rank steps.
+    It is the method for a large sparse or a matrix-free A, and the one that takes a preconditioner.
+    In exact arithmetic its iterates are those of CGLS and LSQR. In floating point those lose the
+    orthogonality of their pivots, so it keeps as many as fit and re-orthogonalises against them.
+    With all kept, it ends within rank steps.
 
     Args:
         memory_bytes: the most that kept pivots may take, over a whole batch. All the pivots of one
@@ -56,33 +57,46 @@ class ConjugateTriangle(IterativeMethod):
         self.lazy = bool(lazy)
 
     def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
-        """Steps without memory, steps with it, or the first and then the second."""
-        short, max_steps, copies = min(A.shape), budget.max_steps, budget.copies
-        wanted, number_bytes = min(short, max_steps + 1), copies * A.dtype.itemsize
         # Where the pivot directions of a wide A are too long to keep, their images serve instead.
         # That is as good if the system is solvable, and can stall if it is not and κ nears 1/√eps.
-        m, n = A.shape
-        keeps_left = m < n and wanted * n * number_bytes > self.memory_bytes
-        length = m if keeps_left else n
-        pivot_bytes = length * number_bytes
+        (m, n), wanted = A.shape, min(*A.shape, budget.max_steps + 1)
+        keeps_left = m < n and wanted * n * budget.copies * A.dtype.itemsize > self.memory_bytes
+        steps = partial(ConjugateSteps, keeps_left=keeps_left)
+        return self._in_turn(steps, m if keeps_left else n, A, budget)
+
+    def preconditioned_stages(self, system: System, A: LinearMap, budget: Budget) -> list[Stage]:
+        M = system.preconditioner
+        assert M is not None
+        steps = partial(ShortestSteps if system.wide else FitSteps, M)
+        return self._in_turn(steps, 2 * M.shape[0], A, budget)
+
+    def _in_turn(
+        self, steps: Callable[..., Stage], length: int, A: LinearMap, budget: Budget
+    ) -> list[Stage]:
+        """Steps without memory, steps with it, or both in turn. A pivot takes `length` numbers."""
+        short, max_steps = min(A.shape), budget.max_steps
+        wanted, pivot_bytes = min(short, max_steps + 1), length * budget.copies * A.dtype.itemsize
         capacity = min(wanted, self.memory_bytes // pivot_bytes)
         cache_group = _cache_group(A)
         if capacity == 0 or (self.lazy and capacity < wanted):
-            return [ConjugateSteps(0, keeps_left, group=cache_group)]
+            return [steps(0, group=cache_group)]
 
-        fitting = self.memory_bytes // (capacity * pivot_bytes)
-        remembering = ConjugateSteps(capacity, keeps_left, group=fitting)
+        remembering = steps(capacity, group=self.memory_bytes // (capacity * pivot_bytes))
         patience = min(_patience(A, length), max_steps - 2 * short)
-        if not self.lazy or short <= _PIVOTS_AT_ONCE or patience <= 0:
+        if not self.lazy or short <= PIVOTS_AT_ONCE or patience <= 0:
             return [remembering]
-        return [ConjugateSteps(0, keeps_left, limit=patience, group=cache_group), remembering]
+        return [steps(0, limit=patience, group=cache_group), remembering]
+
+
+def step_cost(A: LinearMap, columns: int = 1) -> int:
+    """The time of a step without memory, in dense multiply-adds."""
+    return columns * (2 * A.cost + _ENTRY_COST * sum(A.shape)) + _STEP_COST
 
 
 def _patience(A: LinearMap, pivot_length: int) -> int:
     """How many steps without memory cost as much as a whole solve with it."""
     short = min(A.shape)
-    step_cost = 2 * A.cost + _ENTRY_COST * sum(A.shape) + _STEP_COST
-    return math.ceil(short * (1 + 2 * short * pivot_length / step_cost))
+    return math.ceil(short * (1 + 2 * short * pivot_length / step_cost(A)))
 
 
 def _cache_group(A: LinearMap) -> int | None:
@@ -111,7 +125,7 @@ class _State(NamedTuple):
     """‖search‖², by its recurrence."""
     inverse_norm: Scalars
     """‖search‖ / ‖A search‖ for the step just taken."""
-    kept: Inexact[Array, "k capacity length"]
+    kept: Kept
     taken: Int[Array, ""]
 
 
@@ -134,21 +148,17 @@ class ConjugateSteps(Stage):
         return _State(x, left, right, right, diagonal, diagonal, *sizes, kept, count)
 
     def step(self, A: LinearMap, state: _State) -> _State:
-        kept, count = state.kept, state.taken + 1
-        if self.capacity:
-            # Once the memory is full, its last place holds the newest vector.
-            newest = state.left if self.keeps_left else state.right
-            kept = lax.dynamic_update_index_in_dim(kept, newest, state.taken, axis=1)
+        kept = remember(state.kept, state.left if self.keeps_left else state.right, state.taken)
+        count = state.taken + 1
 
         left = A.matvec(state.right) - times(state.diagonal, state.left)
-        left, below = normalise(_orthogonalised(left, kept, count) if self.keeps_left else left)
+        left, below = normalise(orthogonalised(left, kept, count) if self.keeps_left else left)
         right = A.rmatvec(left) - times(below, state.right)
         right, diagonal = normalise(
-            right if self.keeps_left else _orthogonalised(right, kept, count)
+            right if self.keeps_left else orthogonalised(right, kept, count)
         )
 
-        length = jnp.sqrt(state.rotated**2 + below**2)
-        cosine, sine = ratio(state.rotated, length), ratio(below, length)
+        length, cosine, sine = Rotation.of(state.rotated, below)
         residual_norm, carried = sine * state.residual_norm, ratio(sine * diagonal, length)
         return _State(
             x=state.x + times(ratio(cosine * state.residual_norm, length), state.search),
@@ -164,18 +174,3 @@ class ConjugateSteps(Stage):
             kept=kept,
             taken=count,
         )
-
-
-def _orthogonalised(v: Block, kept: Inexact[Array, "k capacity length"], count: Array) -> Block:
-    """v without its part in the span of the first `count` kept vectors. Twice is enough."""
-    capacity = kept.shape[1]
-    if capacity == 0:
-        return v
-    size = min(capacity, _PIVOTS_AT_ONCE)
-    parts = (jnp.minimum(count, capacity) + size - 1) // size
-
-    def project_out(index: Array, v: Block) -> Block:
-        part = lax.dynamic_slice_in_dim(kept, (index % parts) * size, size, axis=1)
-        return v - matmul("kp,kps->ks", matmul("ks,kps->kp", v.conj(), part).conj(), part)
-
-    return lax.fori_loop(jnp.zeros_like(parts), 2 * parts, project_out, v)

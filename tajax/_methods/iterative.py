@@ -24,7 +24,7 @@ from tajax._methods.method import Method
 from tajax._methods.stages import Stage, run_stages, with_ridge
 from tajax._methods.system import Augmented, Outcome, Sides, System
 from tajax._operators.linear_map import LinearMap
-from tajax._results.status import SOLVED, STALLED, is_converged
+from tajax._results.status import LEAST_SQUARES, SOLVED, STALLED, is_converged
 
 
 class Budget(NamedTuple):
@@ -42,6 +42,10 @@ class IterativeMethod(Method):
     @abc.abstractmethod
     def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
         """The kinds of step to take in turn."""
+
+    def preconditioned_stages(self, system: System, A: LinearMap, budget: Budget) -> list[Stage]:
+        """The same for a system with a preconditioner. `solve` gives one to no other method."""
+        raise NotImplementedError
 
     def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
         (m, n), damped = system.A.shape, system.is_damped(sides.ridge)
@@ -92,6 +96,9 @@ class IterativeMethod(Method):
         v = leftover = jnp.zeros((k, s), tall.A.dtype)
         if short is not None:
             y, code = pseudoinverse(tall.adjoint(), short)
+            if system.preconditioner is not None:
+                # A leftover shows a null space, along which the preconditioner has moved x.
+                code = jnp.where(code == LEAST_SQUARES, STALLED, code)
             if sides.ridge is not None:
                 y, v = (
                     y[:, :p],
@@ -111,7 +118,12 @@ def _run(
 ) -> Outcome:
     A = with_ridge(system, sides)
     budget = Budget(watch.max_steps, len(sides.b), copies)
-    stages = method.stages(A, budget) if system.short else []
+    if not system.short:
+        stages = []
+    elif system.preconditioner is None:
+        stages = method.stages(A, budget)
+    else:
+        stages = method.preconditioned_stages(system, A, budget)
     return run_stages(stages, system, sides._replace(b=resize(sides.b, A.shape[0])), watch)
 
 

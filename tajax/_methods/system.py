@@ -20,6 +20,8 @@ class System(eqx.Module):
     norm: Scalar
     """A lower bound on ‖A‖."""
     rounding: Rounding | None = None
+    preconditioner: LinearMap | None = None
+    """The user's, near the inverse of TᴴT + ridge I. It acts on x, so with it T is A."""
     wide: bool = eqx.field(static=True, kw_only=True)
     """Whether b is on the short side, which is where a ridge and a rounding act."""
     rough: bool = eqx.field(static=True, kw_only=True)

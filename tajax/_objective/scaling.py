@@ -25,6 +25,7 @@ from tajax._factors.rounding import Rounding
 from tajax._methods.system import Sides, System
 from tajax._objective.problem import Problem
 from tajax._operators.linear_map import UserMap, without_garbage
+from tajax._operators.preconditioner import Preconditioner
 from tajax._operators.wrappers import Scaled, row_scaled
 
 
@@ -71,6 +72,7 @@ def scaled_problem(
     rtol: Scalar | float = 0.0,
     atol: Scalar | float = 0.0,
     valid: Bool[Array, "#k"] | bool = True,
+    preconditioner: Preconditioner | None = None,
 ) -> Problem:
     """The problem with A and the largest weight near 1. A's masked rows must be clear."""
     real = real_dtype(b.dtype)
@@ -93,12 +95,15 @@ def scaled_problem(
         factor = root * root / weight_unit
         ridge, rounding = ridge * factor * factor, None
 
+    M, positive = (None, True) if preconditioner is None else preconditioner.balanced()
+    valid &= positive
     unweighted = Scaled(arranged, root)
     system = System(
         row_scaled(unweighted, root_weights),
         norm * root * root,
         rounding,
-        wide=A.shape[0] < A.shape[1],
+        M,
+        wide=A.shape[0] < A.shape[1] and M is None,
         rough=known is None and arranged.is_dense,
         prepared=rounding is not None,
     )

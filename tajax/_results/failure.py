@@ -18,9 +18,11 @@ OnFailure: TypeAlias = Literal["raise", "nan", "ignore"]
 _REASONS = (
     "ran out of steps (MAX_STEPS). Raise max_steps or memory_bytes, loosen rtol, or add a ridge.",
     "stalled (STALLED): rounding allows no more progress, or x is too small for its dtype. "
-    "Scale the columns of A, loosen rtol, add a ridge, or use float64.",
+    "Scale the columns of A, loosen rtol, add a ridge, or use float64. A preconditioner must "
+    "be positive definite, and its derivatives need a unique minimiser.",
     "met a value that it cannot use (NONFINITE): NaN or inf in its input or its answer, a negative "
-    "ridge, weight, radius or tolerance, or an Operator whose matvec is not linear.",
+    "ridge, weight, radius or tolerance, an Operator whose matvec is not linear, or a "
+    "preconditioner that is not positive definite.",
 )
 _ALTERNATIVES = 'With on_failure="nan" a failed item gives NaN, and with "ignore" its best iterate.'
 
