@@ -32,10 +32,12 @@ class Spectrum(NamedTuple):
     """How a rounding that was built for one ridge serves a larger one.
 
     Where M's columns are orthogonal, a further ridge μ only lengthens column j of U, to
-    √(1 + μ slopesⱼ). The slopes are 0 in a rounding that serves its own ridge alone.
+    √(squaresⱼ + μ slopesⱼ). The slopes are 0 in a rounding that serves its own ridge alone.
     """
 
     ridge: Scalar
+    squares: Float[Array, " s"]
+    """1 for a kept column, and for a dropped one an estimate from above."""
     slopes: Float[Array, " s"]
     spreads: Float[Array, " s"]
     """The squared length of each column of M, in the units where T's columns have length 1."""
@@ -91,11 +93,11 @@ class Rounding(eqx.Module):
 
     def gains(self, ridge: Scalars | None, damped: Flags) -> Float[Array, "#k s"]:
         """One over the squared length of each column of U, for each ridge; 0 for one dropped."""
-        kept = self.kept[None].astype(self.lengths.dtype)
         if self.spectrum is None or ridge is None:
-            return kept
+            return self.kept[None].astype(self.lengths.dtype)
         further = (ridge - self.spectrum.ridge)[:, None] * self.spectrum.slopes[None]
-        return jnp.where(self.kept[None] | damped[:, None], ratio(1, kept + further), 0)
+        counts = self.kept[None] | damped[:, None]
+        return jnp.where(counts, ratio(1, self.spectrum.squares[None] + further), 0)
 
     def rank(self, gains: Float[Array, "#k s"]) -> Int[Array, " #k"]:
         """How many directions a solve with these gains keeps."""

@@ -142,9 +142,9 @@ def _round(
         rounding = replace(rounding, basis=rounding.basis[:, : len(T)])
         if ridges is None or ridge is None:
             return rounding, size
-        return (for_larger_ridges if sweep or len(ridges) > 1 else for_one_ridge)(
-            rounding, ridge
-        ), size
+        if sweep or len(ridges) > 1:
+            return for_larger_ridges(rounding, ridge, T, size), size
+        return for_one_ridge(rounding, ridge), size
 
     if method._can_round(system, copies):
         return build()

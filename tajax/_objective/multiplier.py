@@ -142,7 +142,7 @@ def _first_guess(problem: Problem, radius: Scalars, x0: Block) -> Scalars:
     if rounding is None or rounding.spectrum is None:
         shown = ratio(inner(x0, downhill(problem, x0)), inner(x0, x0))
         return jnp.where(jnp.abs(norm(x0) / radius - 1) < 0.1, shown, 0)
-    b, (built_for, slopes, _) = entrywise(problem.root_weights, problem.b), rounding.spectrum
+    b, (built_for, _, slopes, _) = entrywise(problem.root_weights, problem.b), rounding.spectrum
     y = rounding.from_short(b) if system.wide else rounding.from_long(b)
     # x is M (gains y), or for a wide A the rows of U (gains y) that are not the ridge's.
     squares = (
