@@ -3,6 +3,9 @@
 Right-hand sides that share a matrix join one block, so that they share its products, its factor
 and its memory budget. Only a batch of matrices is mapped in the ordinary way, and the method is
 told how many there are. A batch of ridges on one matrix joins one block too.
+
+A batch whose size `jax.export` leaves open is mapped in the ordinary way too, and each of its items
+has the whole budget.
 """
 
 import math
@@ -14,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -57,7 +61,8 @@ def _call(
 
 def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTree, PyTree]]:
     def mapped(shared: tuple[Array, ...], columns: PyTree) -> tuple[PyTree, PyTree]:
-        return run(shared, columns, max(1, math.prod(level.size for level in levels)))
+        known = (level.size for level in levels if not is_symbolic_dim(level.size))
+        return run(shared, columns, max(1, math.prod(known)))
 
     for level in levels:
         mapped = jax.vmap(mapped, in_axes=(level.axes, 0))
@@ -72,7 +77,7 @@ def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTr
             return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
 
         columns = jax.tree.map(with_batch, batched[1], columns)
-        if not any(batched[0]):
+        if not any(batched[0]) and not is_symbolic_dim(size):
             axis = len(levels)
             count = jax.tree.leaves(columns)[0].shape[axis + 1]
             results, common = call(shared, jax.tree.map(partial(_fold, axis), columns))

@@ -22,11 +22,12 @@ REPLICATED = PartitionSpec()
 
 
 def on_auto_axes(
-    result_specs: Callable[..., PyTree],
+    result_specs: Callable[..., PyTree] | None,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Trace a function with no Explicit axes. Where there are none, this changes nothing.
 
     `result_specs` takes the function's arguments, and gives a `PartitionSpec` for each result.
+    Without it, all results are replicated.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -34,10 +35,10 @@ def on_auto_axes(
         def traced(*arguments: Any) -> T:
             arrays, static = eqx.partition(arguments, eqx.is_array)
             mesh = mesh_of(arrays)
-            axes = _explicit_axes(mesh)
+            axes = explicit_axes(mesh)
             if not axes:
                 return function(*arguments)
-            specs = result_specs(*arguments)
+            specs = REPLICATED if result_specs is None else result_specs(*arguments)
             return jax.sharding.auto_axes(
                 lambda arrays: function(*eqx.combine(arrays, static)),
                 axes=axes,
@@ -45,30 +46,6 @@ def on_auto_axes(
             )(arrays)
 
         return traced
-
-    return decorate
-
-
-def jit_on_auto_axes(
-    result_specs: Callable[..., PyTree],
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`filter_jit` with `on_auto_axes`, for a function whose derivative has a host callback.
-
-    An eager gradient runs the backward pass as a program of its own, and JAX refuses one with a
-    callback and arguments of both axis types. Such a gradient needs a mesh to be set, so there the
-    axes change outside the `jit`. Elsewhere they change inside, which costs a call nothing.
-    """
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        inside = eqx.filter_jit(on_auto_axes(result_specs)(function))
-        outside = on_auto_axes(result_specs)(inside)
-
-        @wraps(function)
-        def call(*arguments: Any) -> T:
-            is_set = _explicit_axes(jax.sharding.get_abstract_mesh())
-            return (outside if is_set else inside)(*arguments)
-
-        return call
 
     return decorate
 
@@ -100,6 +77,7 @@ def mesh_of(arrays: PyTree) -> AbstractMesh:
     return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
 
 
-def _explicit_axes(mesh: AbstractMesh) -> tuple[str, ...]:
+def explicit_axes(mesh: AbstractMesh) -> tuple[str, ...]:
+    """The names of the mesh's Explicit axes."""
     kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
     return tuple(name for name, kind in kinds if kind == AxisType.Explicit)

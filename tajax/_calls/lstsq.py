@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from tajax._blocks.control import any_in_batch
+from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.sizes import underflows
 from tajax._blocks.vectors import Scalar, epsilon, inner, real_dtype, times, working_dtype
 from tajax._calls.prepare import prepare
 from tajax._calls.solve import solve
@@ -30,6 +32,7 @@ Results: TypeAlias = tuple[
 _METHOD = RoundedTriangle(memory_bytes=sys.maxsize)
 
 
+@as_one_operation
 def lstsq(a: Any, b: Any, rcond: ArrayLike | None = None, *, numpy_resid: bool = False) -> Results:
     """Minimise ‖ax − b‖, with the arguments and the results of `jax.numpy.linalg.lstsq`.
 
@@ -108,7 +111,7 @@ def _is_deficient(rank: Int[Array, "*batch"], n: int) -> bool:
         ) from None
 
 
-@jax.jit
+@entry_point()
 def _stacked(a: Array, b: Array, rcond: Scalar | None) -> Results:
     dtype = working_dtype(a.dtype, b.dtype)
     if rcond is not None:
@@ -145,7 +148,8 @@ def _by_solve(a: Matrix, b: Columns) -> tuple[Columns, Array, Array]:
 
 
 def _by_truncation(a: Matrix, b: Columns, rcond: Scalar) -> tuple[Columns, Array, Array]:
-    wide, finite = a.shape[0] < a.shape[1], jnp.isfinite(a).all()
+    wide = a.shape[0] < a.shape[1]
+    finite = jnp.isfinite(a).all() & ~underflows(a, in_matrix=True)[0, 0]
     T = a.conj().T if wide else a
     left, values, right = jnp.linalg.svd(jnp.where(finite, T, 0), full_matrices=False)
     cutoff = jnp.where(rcond < 0, epsilon(a.dtype), rcond) * values[0]

@@ -11,13 +11,15 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from tajax._blocks.meshes import REPLICATED, on_auto_axes, spec_of
+from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.meshes import REPLICATED, spec_of
 from tajax._blocks.vectors import working_dtype
 from tajax._inputs.matrices import HoldsMap, read_map
 from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.method import Method
 from tajax._methods.rounded import RoundedTriangle
 from tajax._objective.scaling import Known, scaled_problem
+from tajax._objective.screening import rough_size
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import UserMap
 
@@ -55,6 +57,7 @@ class Prepared(HoldsMap):
         )
 
 
+@as_one_operation
 def prepare(A: Any, *, method: Method | None = None) -> Prepared:
     """Do the one-time work on A, so that a loop with a fixed A pays for it once.
 
@@ -81,33 +84,30 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
     return _prepare(A, choose_method(method, A))
 
 
-@eqx.filter_jit
-def _prepare(A: UserMap, method: Method) -> Prepared:
-    A = A.astype(working_dtype(A.dtype))
-    return Prepared(A, _study(A, method), method)
-
-
-def _known_specs(A: UserMap, method: Method) -> Known:
-    """All is replicated but the rounding's basis, which is split as A's long side is."""
-    known = jax.eval_shape(partial(_study.__wrapped__, method=method), _unsharded(A))  # type: ignore[attr-defined]
+def _prepared_specs(A: UserMap, method: Method) -> Prepared:
+    """All is replicated but A, and the rounding's basis, which is split as A's long side is."""
+    known = jax.eval_shape(partial(_prepare.__wrapped__, method=method), _unsharded(A)).known  # type: ignore[attr-defined]
     specs = jax.tree.map(lambda _: REPLICATED, known)
-    if known.rounding is None or not isinstance(A, DenseMap):
-        return specs
-    long_side = spec_of(A.matrix)[A.shape[0] < A.shape[1]] or spec_of(A.matrix)[0]
-    return specs._replace(rounding=replace(specs.rounding, basis=PartitionSpec(long_side)))
+    if known.rounding is not None and isinstance(A, DenseMap):
+        long_side = spec_of(A.matrix)[A.shape[0] < A.shape[1]] or spec_of(A.matrix)[0]
+        specs = specs._replace(rounding=replace(specs.rounding, basis=PartitionSpec(long_side)))
+    return Prepared(jax.tree.map(spec_of, A), specs, method)
 
 
 def _unsharded(A: UserMap) -> UserMap:
     return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), A)
 
 
-@on_auto_axes(_known_specs)
-def _study(A: UserMap, method: Method) -> Known:
-    size = lax.stop_gradient(A).arranged().rough_norm()
+@entry_point(_prepared_specs)
+def _prepare(A: UserMap, method: Method) -> Prepared:
+    A = A.astype(working_dtype(A.dtype))
+    size = rough_size(A, lax.stop_gradient(A).arranged(), None)
     problem = scaled_problem(A, jnp.zeros((0, A.shape[0]), A.dtype), known=Known(size, size, None))
     system = replace(problem.system, rough=A.is_dense, prepared=True)
     system = method.setup(system, None)
-    return Known(size, system.norm / problem.root / problem.root, system.rounding)
+    return Prepared(
+        A, Known(size, system.norm / problem.root / problem.root, system.rounding), method
+    )
 
 
 def choose_method(method: Method | None, A: UserMap) -> Method:

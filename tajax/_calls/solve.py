@@ -1,16 +1,18 @@
 """`solve`: check the arguments, choose a method, and build the result."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from tajax._blocks.meshes import jit_on_auto_axes, spec_of
+from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.meshes import spec_of
 from tajax._blocks.vectors import (
     Block,
     Scalars,
@@ -39,10 +41,13 @@ from tajax._objective.box import minimise_in_box
 from tajax._objective.derivative import minimise
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Known, in_own_units, masked, scaled_problem
+from tajax._objective.screening import Fault, ridge_fault, weights_fault
 from tajax._operators.linear_map import UserMap
 from tajax._operators.preconditioner import Preconditioner
+from tajax._results.blame import run_checked
 from tajax._results.certificate import Certificate, certify
 from tajax._results.failure import OnFailure, check_on_failure
+from tajax._results.faults import find_fault
 from tajax._results.solution import Solution
 from tajax._results.status import Status
 
@@ -50,6 +55,7 @@ from tajax._results.status import Status
 _TERMS_MARGIN = 4
 
 
+@as_one_operation
 def solve(
     A: Any,
     b: PyTree,
@@ -136,8 +142,14 @@ def solve(
     check_host_data(given, A, b, weights, numbers.ridge, on_failure)
     M = None if preconditioner is None else read_preconditioner(preconditioner, A, b)
     short = min(A.shape) if M is None else A.shape[1]
-    plan = _plan(method, choose_method(None, A), short, max_steps, on_failure, progress)
-    return _solve(A, known, b, x0, weights, bounds, numbers, M, plan)
+    plan = partial(_plan, method, choose_method(None, A), short, max_steps)
+    return run_checked(
+        lambda mode: _solve(A, known, b, x0, weights, bounds, numbers, M, plan(mode, progress)),
+        lambda solution: solution.status.code,
+        on_failure,
+        "tajax.solve",
+        {"A": A, "b": b, "x0": x0, "weights": weights, "bounds": bounds, **numbers._asdict()},
+    )
 
 
 @lru_cache(maxsize=256)  # these few lines are a fifth of an eager call on a small system
@@ -164,13 +176,15 @@ class _Numbers(NamedTuple):
     ridge: Array | None
     radius: Array | None
 
-    def are_valid(self) -> Bool[Array, "#k"]:
-        valid = is_valid(self.rtol) & is_valid(self.atol, may_be_infinite=True)
-        valid &= self.radius is None or is_valid(self.radius, may_be_infinite=True)
-        return valid[None] if self.ridge is None else valid & jax.vmap(is_valid)(self.ridge)
+    def fault(self) -> Fault:
+        """What is wrong with any but the ridge, which is judged beside A."""
+        bad = {"rtol": ~is_valid(self.rtol), "atol": ~is_valid(self.atol, may_be_infinite=True)}
+        if self.radius is not None:
+            bad["radius"] = ~is_valid(self.radius, may_be_infinite=True)
+        return find_fault(bad)
 
 
-def _solution_specs(
+def solution_specs(
     A: UserMap, _: Known | None, b: PyTree, x0: PyTree, weights: PyTree, bounds: PyTree, *__: Any
 ) -> Solution:
     """Every result is sharded by columns as b is, and only the certificate's direction by rows."""
@@ -180,7 +194,7 @@ def _solution_specs(
     return Solution(x, columns, columns, columns, certificate, columns, columns)
 
 
-@jit_on_auto_axes(_solution_specs)
+@entry_point(solution_specs)
 def _solve(
     given: UserMap,
     known: Known | None,
@@ -193,13 +207,14 @@ def _solve(
     plan: Plan,
 ) -> Solution:
     A, b, x_frame, b_frame = align(given, b)
-    numbers = jax.tree.map(lambda number: number.astype(b.real.dtype), numbers)
     if numbers.ridge is not None:
         numbers = numbers._replace(ridge=b_frame.for_each_column(numbers.ridge, "ridge"))
-    valid = numbers.are_valid() & A.is_linear()
+    given_ridge = numbers.ridge
+    numbers = jax.tree.map(lambda number: number.astype(b.real.dtype), numbers)
+    fault = find_fault({"matvec": jnp.logical_not(A.is_linear())}, numbers.fault())
     if weights is not None:
-        weights = b_frame.spread(weights)
-        valid &= is_valid(weights)
+        given_weights, weights = weights, b_frame.spread(weights)
+        fault = jnp.maximum(fault, weights_fault(given_weights, weights.dtype))
         A = A.clear_rows(weights == 0)
     problem = scaled_problem(
         A,
@@ -210,9 +225,12 @@ def _solve(
         ridge=numbers.ridge,
         rtol=numbers.rtol,
         atol=numbers.atol,
-        valid=valid,
+        fault=fault,
         preconditioner=preconditioner,
     )
+    if given_ridge is not None:
+        fault = jnp.maximum(problem.fault, ridge_fault(given_ridge, problem))
+        problem = replace(problem, fault=fault)
     touched = None
     if bounds is not None:
         box = box_of(bounds, x_frame, A.shape[1], b.dtype)

@@ -1,16 +1,17 @@
 """`Operator`: a user's function, checked to be linear."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array, Bool, PyTree
 
 from tajax._blocks.control import each_row
+from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.manual_axes import vary, varying_axes
 from tajax._blocks.vectors import (
     epsilon,
     probe,
@@ -19,7 +20,8 @@ from tajax._blocks.vectors import (
     working_dtype,
 )
 from tajax._inputs.arrays import as_array
-from tajax._inputs.sparse_products import without_sparse_products
+from tajax._inputs.closures import Closure
+from tajax._inputs.varying_functions import check_no_exchange
 from tajax._operators.frames import TreeFrame
 from tajax._operators.function import FunctionMap
 
@@ -31,45 +33,6 @@ NOT_LINEAR = (
 # Multiples of the probe that a linear function must treat alike: zero shows an offset, the signs
 # a kink, and the large one a clip.
 _PROBE_SCALES = (0.0, 1.0, -1.0, 2.0**20)
-
-
-class Closure(eqx.Module):
-    """A function as a pytree, whose only leaves are the arrays that it closed over."""
-
-    arrays: list[Array]
-    program: tuple[Any, Any] = eqx.field(static=True)
-
-    def __init__(self, function: Callable[[PyTree], PyTree], x: PyTree, name: str) -> None:
-        # A new function each time: JAX would reuse an old trace, and the old closed-over values.
-        converted = eqx.filter_closure_convert(lambda x: function(x), x)
-        leaves, structure = jax.tree.flatten(converted)
-        if refs := [ref for leaf in leaves for ref in _refs_in(leaf)]:
-            raise TypeError(
-                f"{name} uses a jax.Ref, {refs[0]}, but must work on arrays alone. Read it outside "
-                f"{name}, as value = ref[...], and write with array.at[...].set(...)."
-            )
-        self.arrays = [jnp.asarray(leaf) for leaf in leaves if _is_array(leaf)]
-        code = (None if _is_array(leaf) else without_sparse_products(leaf) for leaf in leaves)
-        self.program = tuple(code), structure
-
-    def __call__(self, x: PyTree) -> PyTree:
-        (leaves, structure), arrays = self.program, iter(self.arrays)
-        return structure.unflatten(next(arrays) if leaf is None else leaf for leaf in leaves)(x)
-
-
-def _refs_in(part: Any) -> Iterator[Any]:
-    """The type of each Ref that a function closes over or makes."""
-    if isinstance(part, jax.Ref):
-        yield jax.typeof(part)
-    elif isinstance(part, Jaxpr):
-        made = (result.aval for equation in part.eqns for result in equation.outvars)
-        yield from (kind for kind in made if isinstance(kind, jax.ref.AbstractRef))
-        for inner in subjaxprs(part):
-            yield from _refs_in(inner)
-
-
-def _is_array(leaf: Any) -> bool:
-    return hasattr(leaf, "shape") and hasattr(leaf, "dtype")
 
 
 class Operator(eqx.Module):
@@ -84,7 +47,7 @@ class Operator(eqx.Module):
         x_like: a pytree of arrays or `jax.ShapeDtypeStruct`s with the shapes and dtypes of x.
 
     Raises:
-        TypeError: if `matvec` uses a `jax.Ref`.
+        TypeError: if `matvec` uses a `jax.Ref`, or talks to other devices inside `shard_map`.
         ValueError: if `matvec` is not linear. Where that depends on traced values, the solve is
             a failed item instead.
 
@@ -100,16 +63,20 @@ class Operator(eqx.Module):
     codomain: TreeFrame = eqx.field(static=True)
     linear: Bool[Array, ""]
 
+    @as_one_operation
     def __init__(self, matvec: Callable[[PyTree], PyTree], x_like: PyTree) -> None:
         if not callable(matvec):
             raise TypeError(f"matvec is a {type(matvec).__name__}. Pass a function of x.")
         x = jax.tree.map(_described, x_like)
         if not jax.tree.leaves(x):
             raise ValueError("x_like holds no array. Pass arrays with the shapes and dtypes of x.")
-        self.matvec = Closure(matvec, x, "matvec")
+        example = jax.tree.map(_zeros_varying_like, x, x_like) if varying_axes(x_like) else x
+        self.matvec = Closure(matvec, example, "matvec")
         output = jax.tree.leaves(b := eqx.filter_eval_shape(self.matvec, x))
         if not output or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in output):
             raise TypeError(f"matvec returns {b}. It must return floating-point arrays.")
+        if axes := varying_axes(self.matvec):
+            check_no_exchange(self.matvec, vary(jax.tree.map(jnp.zeros_like, x), axes))
         # The narrowest dtype on either side limits the accuracy of every product.
         precisions = [real_dtype(working_dtype(leaf.dtype)) for leaf in jax.tree.leaves((x, b))]
         dtype = min(precisions, key=lambda precision: precision.itemsize)
@@ -126,12 +93,16 @@ def _described(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, working_dtype(leaf.dtype))
 
 
+def _zeros_varying_like(described: jax.ShapeDtypeStruct, given: Any) -> Array:
+    return vary(jnp.zeros_like(described), varying_axes(given))
+
+
 def function_map(A: Operator) -> FunctionMap:
     """The map of an Operator."""
     return FunctionMap(A.matvec, A.domain, A.codomain, A.linear)
 
 
-@eqx.filter_jit
+@entry_point()
 def _is_linear(
     function: Callable[[PyTree], PyTree], domain: TreeFrame, codomain: TreeFrame
 ) -> Bool[Array, ""]:

@@ -9,9 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from tajax._blocks.entry import entry_point
 from tajax._blocks.vectors import epsilon, inner, probe, safe_norm, working_dtype
 from tajax._inputs.arrays import is_array_like
-from tajax._inputs.functions import Closure, Operator
+from tajax._inputs.closures import Closure
+from tajax._inputs.functions import Operator
 from tajax._operators.frames import ColumnsFrame, Frame
 from tajax._operators.function import FunctionMap
 from tajax._operators.linear_map import UserMap
@@ -91,7 +93,7 @@ def _check_values(M: Preconditioner) -> None:
         )
 
 
-@eqx.filter_jit
+@entry_point()
 def _tests(M: Preconditioner) -> tuple[Bool[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
     x = probe(M.size, M.dtype)
     image, opposite = M.matvec(x), M.matvec(-x)

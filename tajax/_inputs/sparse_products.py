@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from tajax._inputs.sparse_formats import bcoo_coordinates
@@ -18,29 +18,10 @@ from tajax._inputs.sparse_formats import bcoo_coordinates
 _PRODUCTS = (sparse.bcoo_dot_general_p, sparse.bcsr_dot_general_p)
 
 
-def without_sparse_products(part: Any) -> Any:
-    """A jaxpr with its sparse products replaced, at any depth. What has none is returned itself."""
-    if isinstance(part, Jaxpr):
-        equations = [_restated(equation) for equation in part.eqns]
-        return part if _same(equations, part.eqns) else part.replace(eqns=equations)
-    if isinstance(part, ClosedJaxpr):
-        jaxpr = without_sparse_products(part.jaxpr)
-        return part if jaxpr is part.jaxpr else part.replace(jaxpr=jaxpr)
-    if type(part) is tuple:  # the branches of a cond
-        branches = tuple(map(without_sparse_products, part))
-        return part if _same(branches, part) else branches
-    return part
-
-
-def _same(new: Any, old: Any) -> bool:
-    return all(one is other for one, other in zip(new, old, strict=True))
-
-
-def _restated(equation: JaxprEqn) -> JaxprEqn:
+def without_sparse_product(equation: JaxprEqn) -> JaxprEqn:
+    """The same equation, or one with the same result in place of a sparse product."""
     if equation.primitive not in _PRODUCTS:
-        params = {name: without_sparse_products(part) for name, part in equation.params.items()}
-        unchanged = _same(params.values(), equation.params.values())
-        return equation if unchanged else equation.replace(params=params)
+        return equation
 
     @jax.jit  # so that it is one equation too
     def product(*operands: Array) -> Array:

@@ -58,7 +58,8 @@ def minimise_in_ball(problem: Problem, radius: Scalar, plan: Plan) -> tuple[Bloc
     has_b = jnp.any(entrywise(problem.weights, problem.b) != 0, axis=1)
     code = jnp.where(moves, ON_BOUNDARY, jnp.where(tiny & has_b, LEAST_SQUARES, found.code))
     x, code = in_user_units(choose(tiny, series, x), code, units)
-    report = checked(code, found.steps, found.rank, lax.stop_gradient(found.condition), plan)
+    condition = lax.stop_gradient(found.condition)
+    report = checked(code, found.steps, found.rank, condition, plan, problem.fault)
     return times(report.factor, x), report
 
 

@@ -18,23 +18,24 @@ from tajax._methods.bounded.free_columns import FreeSystem, Masked, OnFreeColumn
 from tajax._methods.bounded.route import Found, solve_in_box
 from tajax._objective.derivative import Report, checked, in_user_units, minimise
 from tajax._objective.problem import Plan, Problem
-from tajax._objective.scaling import scaled_sides
+from tajax._objective.scaling import masked, scaled_sides
+from tajax._objective.screening import sides_fault
+from tajax._results.faults import find_fault
 from tajax._results.status import NONFINITE
 
 
 def minimise_in_box(problem: Problem, box: Box, plan: Plan) -> tuple[Block, Report, Box]:
     """Solve the problem within bounds, differentiably. Also give the bounds that x touches."""
     start = problem.start
-    valid = problem.valid & box.is_valid()
-    if start is not None:
-        valid &= jnp.isfinite(start).all(axis=1)
+    fault = sides_fault(problem, masked(problem, problem.b), start)[0]
+    fault = find_fault({"bounds": ~box.is_valid()}, fault)
     system = replace(problem.system, rounding=None, prepared=False)
-    problem = replace(problem, x0=None, start=None, system=system, valid=valid)
+    problem = replace(problem, x0=None, start=None, system=system, fault=fault)
     box = Box(*(jnp.broadcast_to(side, (len(problem.b), side.shape[1])) for side in box))
 
     fixed, limits = lax.stop_gradient((problem, box))
     found = _find(fixed, limits, start, plan)
-    report = checked(found.code, found.steps, found.rank, found.condition, plan)
+    report = checked(found.code, found.steps, found.rank, found.condition, plan, fault)
     touched = Box(
         jnp.where(found.x <= limits.lower, limits.lower, -jnp.inf),
         jnp.where(found.x >= limits.upper, limits.upper, jnp.inf),

@@ -32,7 +32,8 @@ from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, epsi
 from tajax._methods.system import System
 from tajax._objective.inverse import Equations, Inverse, Unknowns
 from tajax._objective.problem import Plan, Problem
-from tajax._objective.scaling import Units, scaled_sides
+from tajax._objective.scaling import Units, masked, scaled_sides
+from tajax._objective.screening import Fault, sides_fault
 from tajax._operators.wrappers import Scaled
 from tajax._results.failure import guard_on_mesh
 from tajax._results.status import NONFINITE, STALLED, is_converged
@@ -66,10 +67,12 @@ def _minimise_jvp(primals: tuple[Problem], tangents: tuple[Problem], *, plan: Pl
     return (x, report), (times(report.factor, tangent), jax.tree.map(lambda _: None, report))
 
 
-def checked(code: Array, steps: Array, rank: Array, condition: Scalars, plan: Plan) -> Report:
+def checked(
+    code: Array, steps: Array, rank: Array, condition: Scalars, plan: Plan, fault: Fault
+) -> Report:
     """The report of a forward solve, after `on_failure` has had its say."""
     riders = code, steps, rank, condition
-    factor, riders = guard_on_mesh(plan.on_failure, code, condition, "tajax.solve", riders)
+    factor, riders = guard_on_mesh(plan.on_failure, code, condition, "tajax.solve", riders, fault)
     return Report(*riders, factor)
 
 
@@ -129,7 +132,8 @@ def _implicit(problem: Problem, plan: Plan, *, differentiated: bool) -> tuple[Bl
         sides, units = scaled_sides(fixed, f.first, f.start)
         outcome = plan.method.compute(own, sides, plan.watch)
         x, code = in_user_units(outcome.x, outcome.code, units)
-        report = checked(code, outcome.steps, outcome.rank, outcome.condition, plan)
+        fault = sides_fault(replace(fixed, system=own), masked(fixed, f.first), f.start)[0]
+        report = checked(code, outcome.steps, outcome.rank, outcome.condition, plan, fault)
         u = inverse.around(Equations(f.first, f.second, f.nearest), outcome, units)
         return u._replace(x=times(report.factor, x)), report
 

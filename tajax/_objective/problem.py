@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.vectors import Block, Scalar, Scalars
 from tajax._methods.driver import Watch
@@ -56,8 +56,13 @@ class Problem(eqx.Module):
     """Where to begin. It must lead to the same minimiser as x0."""
     rtol: Scalar
     atol: Scalar | Scalars
-    valid: Bool[Array, "#k"]
-    """Whether the arguments that were traced hold values that they may."""
+    fault: Int[Array, "#k"]
+    """0, or which argument holds a value that it may not, as `faults.py` numbers them."""
+
+    @property
+    def valid(self) -> Bool[Array, "#k"]:
+        """Whether no argument is at fault."""
+        return self.fault == 0
 
     @property
     def root_weights(self) -> Float[Array, " m"] | None:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from tajax._blocks.vectors import (
     Block,
     Scalar,
     Scalars,
+    choose,
     entrywise,
     largest,
     power_of_two,
@@ -24,9 +25,11 @@ from tajax._blocks.vectors import (
 from tajax._factors.rounding import Rounding
 from tajax._methods.system import Sides, System
 from tajax._objective.problem import Problem
+from tajax._objective.screening import Fault, matrix_fault, rough_size, sides_fault
 from tajax._operators.linear_map import UserMap, without_garbage
 from tajax._operators.preconditioner import Preconditioner
 from tajax._operators.wrappers import Scaled, row_scaled
+from tajax._results.faults import find_fault
 
 
 class Known(NamedTuple):
@@ -71,7 +74,7 @@ def scaled_problem(
     ridge: Scalars | None = None,
     rtol: Scalar | float = 0.0,
     atol: Scalar | float = 0.0,
-    valid: Bool[Array, "#k"] | bool = True,
+    fault: Fault | int = 0,
     preconditioner: Preconditioner | None = None,
 ) -> Problem:
     """The problem with A and the largest weight near 1. A's masked rows must be clear."""
@@ -84,10 +87,11 @@ def scaled_problem(
 
     arranged = lax.stop_gradient(A).arranged()
     if known is None:
-        size = norm = row_scaled(arranged, root_weights).rough_norm()
+        size = norm = rough_size(A, arranged, root_weights)
         rounding = None
     else:
         size, norm, rounding = lax.stop_gradient(known)
+    fault = jnp.maximum(fault, matrix_fault(size))
     if ridge is not None:
         size = _with_damping(size, jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit)
     root = 1 / power_of_two(jnp.sqrt(size))
@@ -96,7 +100,7 @@ def scaled_problem(
         ridge, rounding = ridge * factor * factor, None
 
     M, positive = (None, True) if preconditioner is None else preconditioner.balanced()
-    valid &= positive
+    fault = find_fault({"preconditioner": jnp.logical_not(positive)}, fault)
     unweighted = Scaled(arranged, root)
     system = System(
         row_scaled(unweighted, root_weights),
@@ -110,7 +114,7 @@ def scaled_problem(
     start, rtol, atol = lax.stop_gradient((x0, jnp.asarray(rtol, real), jnp.asarray(atol, real)))
     return Problem(
         *(A, b, x0, weights, ridge),
-        *(system, unweighted, root, weight_unit, start, rtol, atol, jnp.atleast_1d(valid)),
+        *(system, unweighted, root, weight_unit, start, rtol, atol, fault),
     )
 
 
@@ -140,10 +144,10 @@ def masked(problem: Problem, b: Block) -> Block:
 
 def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides, Units]:
     """What a method needs for the forward solve. An invalid item gets NaN, and fails at once."""
-    b = jnp.where(
-        problem.valid[:, None], entrywise(problem.root_weights, masked(problem, b)), jnp.nan
-    )
-    units = Units.of(problem.root, [b], start)
+    b = masked(problem, b)
+    fault, size = sides_fault(problem, b, start)
+    b = choose(fault == 0, entrywise(problem.root_weights, b), jnp.nan)
+    units = Units.of(problem.root, [size[:, None]], start)
     residual_unit = units.b_unit * problem.weight_unit
     sides = Sides(
         b=times(1 / units.b_unit, b),
@@ -160,7 +164,8 @@ def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides
 def in_own_units(problem: Problem) -> tuple[Problem, Units]:
     """The problem with b and x0 scaled too, for an objective whose x is not linear in b anyway."""
     b = masked(problem, problem.b)
-    units = Units.of(problem.root, [entrywise(problem.root_weights, lax.stop_gradient(b))], None)
+    fault, size = sides_fault(problem, b, problem.start)
+    units = Units.of(problem.root, [size[:, None]], None)
     x0, start = (None if x is None else units.from_user(x) for x in (problem.x0, problem.start))
     scaled = replace(
         problem,
@@ -170,6 +175,7 @@ def in_own_units(problem: Problem) -> tuple[Problem, Units]:
         root=jnp.ones_like(problem.root),
         weight_unit=jnp.ones_like(problem.root),
         start=start,
+        fault=fault,
         atol=problem.atol / (units.b_unit * problem.weight_unit),
     )
     return scaled, units

@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from tajax._blocks.allowances import checked_product, sum_error
 from tajax._blocks.control import any_in_batch, each_row
+from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.vectors import Block, Scalar, epsilon, inner, ratio, safe_norm, times, unit_rows
 from tajax._calls.prepare import choose_method, read_matrix, still_known
 from tajax._factors.rounding import CUTOFF
@@ -70,6 +71,7 @@ class RadiusBracket(eqx.Module):
     steps: Int[Array, "*k"]
 
 
+@as_one_operation
 def smallest_radius(
     A: Any, b: Any, *, atol: ArrayLike, gap: ArrayLike = 0.01, max_steps: int | None = None
 ) -> RadiusBracket:
@@ -119,7 +121,7 @@ class _Search(NamedTuple):
     running: Bool[Array, ""]
 
 
-@eqx.filter_jit
+@entry_point()
 def _smallest_radius(
     given: UserMap, known: Known | None, b: PyTree, atol: Array, gap: Array, max_steps: Array
 ) -> RadiusBracket:

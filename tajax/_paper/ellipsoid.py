@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PyTree
 
 from tajax._blocks.allowances import checked_product, sum_error
+from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.vectors import (
     Block,
     Scalar,
@@ -29,6 +29,7 @@ from tajax._paper.decision import ConvexSet, Iterate, decide, read_max_steps
 from tajax._paper.membership import Membership
 
 
+@as_one_operation
 def in_ellipsoid(
     A: Any,
     b: Any,
@@ -108,7 +109,7 @@ def is_usable(A: UserMap, norm: Scalar) -> Bool[Array, ""]:
     return jnp.isfinite(norm) & A.is_linear()
 
 
-@eqx.filter_jit
+@entry_point()
 def _in_ellipsoid(
     given: UserMap,
     known: Known | None,

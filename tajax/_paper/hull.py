@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.allowances import checked_product, sum_error
+from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.products import contract
 from tajax._blocks.vectors import (
     Block,
@@ -29,6 +29,7 @@ from tajax._paper.decision import ConvexSet, Iterate, decide, read_max_steps
 from tajax._paper.membership import Membership
 
 
+@as_one_operation
 def in_hull(
     points: Any,
     p: Any,
@@ -111,7 +112,7 @@ class Hull(ConvexSet):
         return contract(weights.astype(self.points.dtype), self.points)
 
 
-@eqx.filter_jit
+@entry_point()
 def _in_hull(points: Array, p: Array, atol: Array, rule: PivotRule, max_steps: Array) -> Membership:
     dtype = working_dtype(points.dtype, p.dtype)
     real, frame = real_dtype(dtype), ColumnsFrame(p.shape, dtype)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from tajax._blocks.allowances import sum_error
+from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.vectors import (
     Block,
     Scalars,
@@ -21,6 +22,7 @@ from tajax._blocks.vectors import (
     working_dtype,
 )
 from tajax._inputs.arrays import as_array
+from tajax._inputs.closures import Closure
 from tajax._inputs.numbers import read_number
 from tajax._methods.geometry import PivotRule, check_pivot_rule
 from tajax._operators.frames import TreeFrame
@@ -28,6 +30,7 @@ from tajax._paper.decision import ConvexSet, Iterate, decide, read_max_steps
 from tajax._paper.membership import Membership
 
 
+@as_one_operation
 def in_convex_set(
     support: Callable[[Array], ArrayLike],
     p: Any,
@@ -76,6 +79,9 @@ def in_convex_set(
             "the set, shaped like p."
         )
     atol = read_number(atol, "atol")
+    if jax.sharding.get_abstract_mesh().manual_axes:  # what it closes over may vary
+        c = jax.ShapeDtypeStruct(p.shape, working_dtype(p.dtype, start.dtype))
+        support = Closure(support, c, "support")
     return _in_convex_set(support, p, start, atol, pivot, read_max_steps(max_steps))
 
 
@@ -101,7 +107,7 @@ class SupportedSet(ConvexSet):
         return p - iterate.residual, iterate
 
 
-@eqx.filter_jit
+@entry_point()
 def _in_convex_set(
     support: Callable[[Array], ArrayLike],
     p: Array,

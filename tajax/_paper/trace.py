@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PyTree
 
+from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.vectors import Block, Flags, Scalars, norm, safe_norm
 from tajax._calls.prepare import read_matrix, still_known
 from tajax._inputs.matrices import align, read_vector
@@ -57,6 +58,7 @@ class Trace(eqx.Module):
     status: Status
 
 
+@as_one_operation
 def trace(
     A: Any, b: PyTree, *, steps: int, method: Method | None = None, atol: ArrayLike = 0.0
 ) -> Trace:
@@ -99,7 +101,7 @@ def _record(log: _Log, step: Snapshot) -> _Log:
     )
 
 
-@eqx.filter_jit
+@entry_point()
 def _trace(
     given: UserMap, known: Known | None, b: PyTree, atol: Array, method: Method, watch: Watch
 ) -> Trace:

@@ -10,17 +10,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.meshes import REPLICATED
+from tajax._blocks.sizes import underflows
 from tajax._blocks.vectors import epsilon, ratio, real_dtype, working_dtype
-from tajax._calls.solve import solve
+from tajax._calls.solve import solution_specs, solve
 from tajax._inputs.arrays import as_array
 from tajax._inputs.host_data import check_host_data
-from tajax._inputs.numbers import read_number
+from tajax._inputs.numbers import read_number, read_static_limits
 from tajax._inputs.underflow import check_no_underflow
 from tajax._methods.method import Method
+from tajax._operators.dense import DenseMap
 from tajax._regression.centring import Centred, centre, shares_of
 from tajax._regression.noise import Noise, Removed, measure_noise, remove_noise, stray_part
 from tajax._regression.options import read_flag
-from tajax._results.failure import OnFailure
+from tajax._results.blame import run_checked
+from tajax._results.failure import OnFailure, check_on_failure
 from tajax._results.solution import Solution
 
 
@@ -60,6 +65,7 @@ class Fit(eqx.Module):
         axes = ((len(batch),), (len(batch),)), (batch, batch)
         return self.level - lax.dot_general(self.centre, self.coefficients, axes, "highest")
 
+    @as_one_operation
     def __call__(self, features: Inexact[ArrayLike, "*q n"]) -> Inexact[Array, "..."]:
         """The predictions, of shape (...,) or (..., k)."""
         if self.centre.ndim > 1:
@@ -76,6 +82,7 @@ class Fit(eqx.Module):
         return _predict(query, self.centre, self.coefficients, self.level)
 
 
+@as_one_operation
 def fit(
     features: Inexact[ArrayLike, "m n"],
     targets: Inexact[ArrayLike, "m *k"],
@@ -114,6 +121,7 @@ def fit(
     return _fit(data, weights, ridge, read_flag(intercept, "intercept"), settings)
 
 
+@as_one_operation
 def fit_layer(layer: Any, features: Any, targets: Any, weights: Any) -> Fit:
     """`fit`, with the settings of a layer, and its names for the arguments."""
     settings = {
@@ -131,16 +139,52 @@ def _fit(
     if isinstance(ridge, np.ndarray) and ridge == 0:
         ridge = None
     check_host_data(data, features, targets, weights, ridge, settings["on_failure"])
+    check_on_failure(on_failure := settings.pop("on_failure"))
+    rtol = None if settings["rtol"] is None else read_number(settings["rtol"], "rtol")
+    arrays = features, targets, weights, ridge, rtol
+    static = intercept, settings["method"], read_static_limits(None, settings["max_steps"])[1]
+    return run_checked(
+        lambda mode: _fitted(*arrays, *static, mode),
+        lambda fit: fit.solution.status.code,
+        on_failure,
+        "tajax.nn.fit",
+        dict(zip((*data, "weights", "ridge", "rtol"), arrays, strict=True)),
+    )
+
+
+def _fit_specs(features: Array, targets: Array, *_: Any) -> Fit:
+    solution = solution_specs(DenseMap(features), None, targets, None, None, None)
+    return Fit(solution, REPLICATED, solution.steps)  # type: ignore[arg-type]
+
+
+@entry_point(_fit_specs)
+def _fitted(
+    features: Array,
+    targets: Array,
+    weights: Array | None,
+    ridge: Array | None,
+    rtol: Array | None,
+    intercept: bool,
+    method: Method | None,
+    max_steps: int | None,
+    on_failure: OnFailure,
+) -> Fit:
     dtype = working_dtype(features.dtype, targets.dtype)
     eps = epsilon(features.dtype) if jnp.issubdtype(features.dtype, jnp.inexact) else 0
-    features, targets = jnp.asarray(features, dtype), jnp.asarray(targets, dtype)
+    features, targets = features.astype(dtype), targets.astype(dtype)
+    options = {"ridge": ridge, "weights": weights, "rtol": rtol, "max_steps": max_steps}
+    solved = partial(solve, method=method, on_failure=on_failure, **options)
     if not intercept:
-        solution = solve(features, targets, ridge=ridge, weights=weights, **settings)
         no_level = jnp.zeros_like(targets, shape=targets.shape[1:])
-        return Fit(solution, jnp.zeros_like(features, shape=features.shape[1:]), no_level)
+        no_centre = jnp.zeros_like(features, shape=features.shape[1:])
+        return Fit(solved(features, targets), no_centre, no_level)
 
     A, b, noise = _centre_both(features, targets, weights, ridge, max(eps, epsilon(dtype)))
-    solution = solve(A.rows, b.rows, ridge=ridge, weights=weights, **settings)
+    # Centring would make zeros of data that is too small. As it came, it fails the solve.
+    solution = solved(
+        jnp.where(underflows(features, in_matrix=True), features, A.rows),
+        jnp.where(underflows(targets, in_matrix=False), targets, b.rows),
+    )
     x, level = _restore(solution.x, A, b, None if ridge is None else noise)
     return Fit(eqx.tree_at(lambda solution: solution.x, solution, x), A.centre, level)
 
@@ -169,7 +213,6 @@ def _read_data(data: dict[str, Any], weights: Any) -> tuple[Any, Any, Any]:
     return features, targets, weights
 
 
-@partial(jax.jit, static_argnames="eps")
 def _centre_both(
     features: Array, targets: Array, weights: Array | None, ridge: Array | None, eps: float
 ) -> tuple[Centred, Centred, tuple[Noise, Removed] | None]:
@@ -184,7 +227,6 @@ def _centre_both(
     return A._replace(rows=cleaned), b, (noise, removed)
 
 
-@jax.jit
 def _restore(
     x: Array, A: Centred, b: Centred, noise: tuple[Noise, Removed] | None
 ) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from tajax._blocks.allowances import product_error
-from tajax._blocks.meshes import on_auto_axes
+from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.vectors import Block, Scalars, inner, safe_norm, unit_rows
 from tajax._inputs.bounds import Box
 from tajax._inputs.matrices import align, column_spec, read_map, read_vector
@@ -46,6 +46,7 @@ class Certificate(eqx.Module):
     radius: Float[Array, "*k"]
     bounds: tuple[PyTree, PyTree] | None = None
 
+    @as_one_operation
     def verify(self, A: Any, b: PyTree) -> Bool[Array, "*k"]:
         """Whether Re yᴴb ≥ radius ‖Aᴴy‖ for this A and b, computed afresh in their precision.
 
@@ -58,6 +59,7 @@ class Certificate(eqx.Module):
         A = read_map(A)
         return _verify(self, A, read_vector(A, b, "b"))
 
+    @as_one_operation
     def distance_bound(self, A: Any, b: PyTree, radius: ArrayLike) -> Float[Array, "*k"]:
         """A lower bound on ‖Ax − b‖ over ‖x‖ ≤ radius: Re yᴴb − radius ‖Aᴴy‖, less rounding.
 
@@ -127,8 +129,7 @@ def _recomputed(certificate: Certificate, A: UserMap, b: PyTree) -> tuple[_Produ
     return _products(A.clear_rows(unused.all(axis=0)), jnp.where(unused, 0, b), y, box), frame
 
 
-@eqx.filter_jit
-@on_auto_axes(lambda _, A, b: column_spec(A, b))
+@entry_point(lambda _, A, b: column_spec(A, b))
 def _verify(certificate: Certificate, A: UserMap, b: PyTree) -> Array:
     products, frame = _recomputed(certificate, A, b)
     along, across = frame.per_column(products.along), frame.per_column(products.across)
@@ -136,8 +137,7 @@ def _verify(certificate: Certificate, A: UserMap, b: PyTree) -> Array:
     return (radius == 0) | ((along > 0) & (along >= radius * across))
 
 
-@eqx.filter_jit
-@on_auto_axes(lambda _, A, b, __: column_spec(A, b))
+@entry_point(lambda _, A, b, __: column_spec(A, b))
 def _distance_bound(certificate: Certificate, A: UserMap, b: PyTree, radius: Array) -> Array:
     products, frame = _recomputed(certificate, A, b)
     along = frame.per_column(products.along - products.along_error)

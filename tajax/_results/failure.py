@@ -1,86 +1,107 @@
-"""What `on_failure` does, for a solve and for its derivative solves alike."""
+"""What `on_failure` does inside a compiled program, for a solve and its derivative solves alike."""
 
-from typing import Literal, TypeAlias
+import _thread
+import os
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import lru_cache, partial
+from typing import Literal, TypeAlias, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import AbstractMesh
 from jaxtyping import Array, Int, PyTree
 
 from tajax._blocks.control import max_in_batch
+from tajax._blocks.manual_axes import Axes, retype
 from tajax._blocks.meshes import REPLICATED, mesh_of
 from tajax._blocks.vectors import Scalars
-from tajax._results.status import MAX_STEPS, NONFINITE, is_converged
+from tajax._results.faults import message_index, messages
+from tajax._results.status import NONFINITE, is_converged
 
-OnFailure: TypeAlias = Literal["raise", "nan", "ignore"]
+# Users choose among the first three. The last raises without telling the other devices.
+OnFailure: TypeAlias = Literal["raise", "nan", "ignore", "raise alone"]
 
-_REASONS = (
-    "ran out of steps (MAX_STEPS). Raise max_steps or memory_bytes, loosen rtol, or add a ridge.",
-    "stalled (STALLED): rounding allows no more progress, or x is too small for its dtype. "
-    "Scale the columns of A, loosen rtol, add a ridge, or use float64. A preconditioner must "
-    "be positive definite, and its derivatives need a unique minimiser.",
-    "met a value that it cannot use (NONFINITE): NaN or inf in its input or its answer, a negative "
-    "ridge, weight, radius or tolerance, an Operator whose matvec is not linear, or a "
-    "preconditioner that is not positive definite.",
-)
-_ALTERNATIVES = 'With on_failure="nan" a failed item gives NaN, and with "ignore" its best iterate.'
-
-
-def guard(
-    on_failure: OnFailure, code: Int[Array, " k"], like: Scalars, subject: str, riders: PyTree = ()
-) -> tuple[Scalars, PyTree]:
-    """A factor for each column: 1, or NaN where a failed column is to give NaN.
-
-    Under "raise" the factor and the `riders` come through the check. A check is dropped when
-    nothing uses its output, so every result is multiplied by the factor, and its tangents with it.
-    """
-    one = jnp.ones_like(like)
-    if on_failure == "raise":
-        worst = max_in_batch(code)
-        messages = [f"{subject} {reason} {_ALTERNATIVES}" for reason in _REASONS]
-        index = jnp.maximum(worst - MAX_STEPS, 0)
-        if jax.config.values["jax_check_tracer_leaks"]:
-            return _plain_error_if((one, riders), ~is_converged(worst), index, messages)
-        return eqx.branched_error_if((one, riders), ~is_converged(worst), index, messages)
-    failed = ~is_converged(code) if on_failure == "nan" else code == NONFINITE
-    return jnp.where(failed, jnp.nan, one), riders
-
-
-def _plain_error_if(values: PyTree, failed: Array, index: Array, messages: list[str]) -> PyTree:
-    """Equinox's check without its traceback.
-
-    To write that, Equinox reads the locals of every frame. Before Python 3.13 this keeps their
-    tracers alive, and `jax.checking_leaks` reports them.
-    """
-
-    def fail(index: Array) -> None:
-        raise RuntimeError(messages[int(index)])
-
-    return jax.lax.cond(failed, lambda: jax.pure_callback(fail, values, index), lambda: values)
+# Equinox reads this once too, as it is imported.
+EQUINOX_MODE = os.environ.get("EQX_ON_ERROR", "raise")
 
 
 def check_on_failure(on_failure: str) -> None:
-    """Raise unless `on_failure` is one of its three values."""
-    if on_failure not in ("raise", "nan", "ignore"):
+    """Raise unless `on_failure` is one of its values."""
+    if on_failure not in get_args(OnFailure):
         raise ValueError(f'on_failure is {on_failure!r}. Use "raise", "nan" or "ignore".')
 
 
 def guard_on_mesh(
-    on_failure: OnFailure, code: Int[Array, " k"], like: Scalars, subject: str, riders: PyTree = ()
+    on_failure: OnFailure,
+    code: Int[Array, " k"],
+    like: Scalars,
+    subject: str,
+    riders: PyTree = (),
+    fault: Int[Array, "#k"] | int = 0,
 ) -> tuple[Scalars, PyTree]:
-    """`guard`, with its error raised on every device.
+    """A factor for each column: 1, or NaN where a failed column is to give NaN.
 
-    XLA runs a host callback on the first device alone. If that one raises, the others wait for it
-    until the runtime aborts the process.
+    A check is dropped when nothing uses its output. So the factor and the `riders` depend on it,
+    and every result is multiplied by the factor. But their values never come from it: where it does
+    not raise, as on a TPU, each column still has its true status, and all have NaN.
     """
+    if on_failure in ("nan", "ignore"):
+        failed = code == NONFINITE if on_failure == "ignore" else ~is_converged(code)
+        return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
+    worst = max_in_batch(jnp.maximum(1 + message_index(code, fault), 0))
     mesh = mesh_of(code)
-    if on_failure != "raise" or mesh.size <= 1 or AxisType.Manual in mesh.axis_types:
-        return guard(on_failure, code, like, subject, riders)
+    if on_failure == "raise" and mesh.manual_axes:
+        worst = lax.pmax(worst, mesh.manual_axes)
+    zero = jnp.where(worst > 0, 0, _on_every_device(partial(_check, subject), mesh)(worst))
+    results = jnp.where(worst > 0, jnp.nan, jnp.ones_like(like)), riders
+    return jax.tree.map(lambda part: part + zero.astype(part.dtype), results)
 
-    @jax.shard_map(mesh=mesh, in_specs=REPLICATED, out_specs=REPLICATED, check_vma=False)
-    def checked_zero(worst: Array) -> Array:
-        return guard(on_failure, worst[None], worst[None], subject, jnp.zeros_like(worst))[1]
 
-    zero = checked_zero(max_in_batch(code))
-    return jax.tree.map(lambda part: part + zero.astype(part.dtype), (jnp.ones_like(like), riders))
+def _on_every_device(check: Callable[[Array], Array], mesh: AbstractMesh) -> Callable:
+    """XLA runs a host callback on the first device alone. If that one raises, the others wait for
+    it until the runtime aborts the process."""
+    axes = Axes(mesh.axis_names) - Axes(mesh.manual_axes)
+    if mesh.size <= 1 or not axes:
+        return check
+    specs = {"in_specs": REPLICATED, "out_specs": REPLICATED}
+    everywhere = jax.shard_map(check, mesh=mesh, axis_names=axes, check_vma=False, **specs)
+    return lambda worst: retype(everywhere(worst), Axes())
+
+
+def _check(subject: str, worst: Int[Array, ""]) -> Int[Array, ""]:
+    """0 if `worst` is, and otherwise an error with the message of that number, counted from 1."""
+    if EQUINOX_MODE == "breakpoint":  # the debugger needs the user's frames
+        return _equinox_check(subject)(worst, worst > 0, worst)
+    return _traced_apart(subject, jax.sharding.get_abstract_mesh())(worst, worst > 0, worst)[0]
+
+
+def _equinox_check(subject: str) -> Callable[[Array, Array, Array], Array]:
+    return partial(eqx.branched_error_if, msgs=["", *messages(subject)])
+
+
+@lru_cache
+def _traced_apart(subject: str, mesh: AbstractMesh) -> Callable[..., list[Array]]:
+    """Equinox's check, traced in a thread whose stack holds none of the user's calls.
+
+    Only that check makes `filter_jit` raise an `EquinoxRuntimeError`. It reports the stack of the
+    call that traced it, which for a cached trace is some earlier call. A bare thread has no frames
+    of `threading` to report either.
+    """
+    traced: Future = Future()
+    trace_check = jax.make_jaxpr(_equinox_check(subject))
+    number, flag = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
+
+    def trace() -> None:
+        try:
+            with jax.sharding.use_abstract_mesh(mesh), jax.check_tracer_leaks(False):
+                check = trace_check(number, flag, number)
+            traced.set_result(check)
+        except Exception as error:
+            traced.set_exception(error)
+
+    _thread.start_new_thread(trace, ())
+    return jaxpr_as_fun(traced.result())

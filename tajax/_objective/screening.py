@@ -1,0 +1,85 @@
+"""Find the argument that a solve cannot use, from sizes that its scaling needs in any case."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from tajax._blocks.control import any_in_batch
+from tajax._blocks.sizes import is_flushed, marked_sizes, smallest_normal, underflow_mark
+from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon, real_dtype
+from tajax._inputs.numbers import is_valid
+from tajax._objective.problem import Problem
+from tajax._operators.linear_map import LinearMap, UserMap
+from tajax._operators.sparse import SparseMap
+from tajax._operators.wrappers import row_scaled
+from tajax._results.faults import find_fault
+
+Fault = Int[Array, "#k"]
+
+
+def rough_size(A: UserMap, arranged: LinearMap, root_weights: Float[Array, " m"] | None) -> Scalar:
+    """The weighted A's rough norm, which `matrix_fault` can judge."""
+    A, size = lax.stop_gradient(A), row_scaled(arranged, root_weights).rough_norm()
+    mark = underflow_mark(size.dtype, in_matrix=True)
+    if not (A.is_dense or isinstance(A, SparseMap)) or 0 in A.shape:
+        return size
+
+    def is_marked() -> Array:
+        return jnp.max(marked_sizes(*_stored(A, root_weights), mark), initial=0) == mark
+
+    # Reading the bits takes over twice as long as the norm, and only a tiny A needs it.
+    marked = lax.cond(any_in_batch(size <= mark), is_marked, lambda: jnp.array(False))
+    return jnp.where(marked, mark, size)
+
+
+def _stored(A: UserMap, root_weights: Float[Array, " m"] | None) -> tuple[Array, Array | None]:
+    """The numbers that a dense or sparse A stores, and the factor of each."""
+    if isinstance(A, SparseMap):
+        rows = jnp.ones(A.shape[0], real_dtype(A.dtype)) if root_weights is None else root_weights
+        return A.values, rows.at[A.backward.sources].get(mode="fill", fill_value=0)
+    return A.as_array(), None if root_weights is None else root_weights[:, None]
+
+
+def matrix_fault(size: Scalar) -> Fault:
+    """What is wrong with an A of this `rough_size`."""
+    mark = underflow_mark(size.dtype, in_matrix=True)
+    return find_fault({"A": ~jnp.isfinite(size), "tiny A": size == mark})
+
+
+def sides_fault(problem: Problem, b: Block, start: Block | None) -> tuple[Fault, Scalars]:
+    """The problem's fault or that of a masked b or a start, and the weighted b's largest entry."""
+    mark, factors = underflow_mark(b.dtype, in_matrix=False), problem.root_weights
+    sizes = marked_sizes(b, None if factors is None else factors[None], mark)
+    size = jnp.max(sizes, axis=1, initial=0)
+    found = {"b": size == jnp.inf, "tiny b": size == mark}
+    # XLA's maximum of a long array skips NaN, so only a closer norm than the first may show it.
+    found["A"] = ~jnp.isfinite(problem.system.norm)
+    if start is not None:
+        start_size = jnp.max(marked_sizes(start, None, mark), axis=1, initial=0)
+        x_is_tiny = size * problem.root * problem.root < mark
+        found |= {"x0": start_size == jnp.inf, "tiny x0": (start_size == mark) & x_is_tiny}
+    return find_fault(found, problem.fault), size
+
+
+def weights_fault(given: PyTree, dtype: jnp.dtype) -> Fault:
+    """What is wrong with the weights as the user gave them, for a solve in the real `dtype`."""
+    mark = underflow_mark(dtype, in_matrix=True)
+
+    def largest(weights: Array) -> Scalar:
+        cast = weights.astype(dtype)
+        sizes = jnp.where(is_flushed(weights, dtype), mark, jnp.where(cast >= 0, cast, jnp.inf))
+        return jnp.max(sizes, initial=0)
+
+    size = jnp.max(jnp.stack([largest(leaf) for leaf in jax.tree.leaves(lax.stop_gradient(given))]))
+    return find_fault({"weights": size == jnp.inf, "tiny weights": size == mark})
+
+
+def ridge_fault(given: Float[Array, "#k"], problem: Problem) -> Fault:
+    """What is wrong with each ridge as the user gave it."""
+    dtype, root = problem.root.dtype, problem.root
+    given, norm = lax.stop_gradient(given), problem.system.norm
+    size = norm / root / root * problem.weight_unit
+    matters = (norm > 0) & (epsilon(dtype) * size < smallest_normal(dtype) ** 0.5)
+    invalid = ~jax.vmap(is_valid)(given.astype(dtype))
+    return find_fault({"ridge": invalid, "tiny ridge": matters & is_flushed(given, dtype)})
