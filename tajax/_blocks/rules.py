@@ -1,4 +1,4 @@
-"""A guard for functions whose derivative is right only by their custom rule."""
+"""Values whose derivative is right only by a custom rule."""
 
 import equinox as eqx
 import jax
@@ -17,3 +17,14 @@ def only_by_rule(value: Array, inputs: PyTree) -> Array:
     leaves = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
     zero = sum(leaf[None][:0].real.sum().astype(value.real.dtype) for leaf in leaves)
     return lax.nextafter(1 + zero, 1 + zero).astype(value.dtype) * value
+
+
+@jax.custom_jvp
+def valued_as(value: Array, formula: Array) -> Array:
+    """`value`, with the derivatives of a `formula` that equals it but is slower or rounds more."""
+    return only_by_rule(value, formula)
+
+
+@valued_as.defjvp
+def _valued_as_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return valued_as(*primals), tangents[1]

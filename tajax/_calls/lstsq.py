@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.rules import valued_as
 from tajax._blocks.sizes import underflows
 from tajax._blocks.vectors import Scalar, epsilon, inner, real_dtype, times, working_dtype
 from tajax._calls.prepare import prepare
@@ -19,7 +20,7 @@ from tajax._calls.solve import solve
 from tajax._inputs.arrays import as_array
 from tajax._inputs.dense_only import read_dense
 from tajax._methods.rounded import RoundedTriangle
-from tajax._objective.truncated import Truncation, truncated_solution
+from tajax._objective.truncated import truncated_solution, truncation
 from tajax._operators.dense import DenseMap
 
 Matrix: TypeAlias = Inexact[Array, "m n"]
@@ -141,21 +142,22 @@ def _by_solve(a: Matrix, b: Columns) -> tuple[Columns, Array, Array]:
     rank = lax.cond(
         any_in_batch(shown < 0), lambda: prepare(constant, method=_METHOD).rank, lambda: shown
     )
-    # This also makes the SVD wait for the solve: see `thin_qr`.
-    finite = rank >= 0
-    values = jnp.linalg.svd(jnp.where(finite, a, 0), compute_uv=False)
-    return solution.x, rank, jnp.where(finite, values, jnp.nan)
+    return solution.x, rank, _singular_values(a, rank >= 0)
 
 
 def _by_truncation(a: Matrix, b: Columns, rcond: Scalar) -> tuple[Columns, Array, Array]:
     wide = a.shape[0] < a.shape[1]
     finite = jnp.isfinite(a).all() & ~underflows(a, in_matrix=True)[0, 0]
     T = a.conj().T if wide else a
-    left, values, right = jnp.linalg.svd(jnp.where(finite, T, 0), full_matrices=False)
-    cutoff = jnp.where(rcond < 0, epsilon(a.dtype), rcond) * values[0]
-    kept, usable = (values > 0) & (values >= cutoff), finite & ~jnp.isnan(rcond)
-    svd = lax.stop_gradient(Truncation(left, values, right.conj().T, kept))
-    x = truncated_solution(wide, T, b.T, svd)
+    svd = truncation(lax.stop_gradient(T), jnp.where(rcond < 0, epsilon(a.dtype), rcond))
+    usable = finite & ~jnp.isnan(rcond)
     factor = jnp.where(usable, jnp.ones_like(rcond), jnp.nan)
-    rank = jnp.where(usable, jnp.sum(kept, dtype=jnp.int32), -1)
-    return times(factor, x).T, rank, jnp.where(finite, values, jnp.nan)
+    x = times(factor, truncated_solution(wide, T, b.T, svd))
+    rank = jnp.where(usable, jnp.sum(svd.kept, dtype=jnp.int32), -1)
+    return x.T, rank, valued_as(factor * svd.values, _singular_values(a, rank >= 0))
+
+
+def _singular_values(a: Matrix, usable: Bool[Array, ""]) -> Float[Array, " s"]:
+    """`usable` comes from the rank, which also makes this SVD wait for it: see `thin_qr`."""
+    values = jnp.linalg.svd(jnp.where(usable, a, 0), compute_uv=False)
+    return jnp.where(usable, values, jnp.nan)

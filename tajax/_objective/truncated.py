@@ -20,7 +20,9 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.products import matmul
 from tajax._blocks.rules import only_by_rule
-from tajax._blocks.vectors import Block, entrywise, power_of_two, ratio
+from tajax._blocks.vectors import Block, Scalar, entrywise, power_of_two, ratio, times, unit_of
+from tajax._factors.graded import graded_svd, product
+from tajax._factors.qr import tall_qr
 from tajax._factors.rounding import Square
 from tajax._operators.dense import DenseMap
 
@@ -36,6 +38,16 @@ class Truncation(NamedTuple):
     kept: Bool[Array, " s"]
 
 
+def truncation(T: Tall, rcond: Scalar) -> Truncation:
+    """The SVD of T, which keeps the values from `rcond` times the largest up."""
+    unit = unit_of(T.reshape(1, -1))[0]
+    Q, R = tall_qr(times(1 / unit, T))
+    everything = jnp.ones(len(R), bool)
+    left, values, right, _ = graded_svd(R, jnp.eye(len(R), dtype=R.dtype), everything)
+    kept = (values > 0) & (values >= rcond * values[0])
+    return Truncation(product(Q, left), unit * values, right, kept)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def truncated_solution(wide: bool, T: Tall, b: Block, svd: Truncation) -> Block:
     """x, for the A that is Tᴴ if it is `wide`, and otherwise T."""
@@ -45,7 +57,7 @@ def truncated_solution(wide: bool, T: Tall, b: Block, svd: Truncation) -> Block:
     def pseudoinverse(y: Block) -> Block:
         return target.matvec(entrywise(ratio(1, jnp.where(kept, values, 0)), source.rmatvec(y)))
 
-    # One step of refinement, for the digits that the SVD loses on graded columns.
+    # One step of refinement.
     x = pseudoinverse(b)
     return only_by_rule(x + pseudoinverse(b - (A.rmatvec(x) if wide else A.matvec(x))), T)
 
@@ -63,7 +75,7 @@ def _by_projector(wide: bool, svd: Truncation, T: Tall, b: Block) -> Block:
     values, right = svd.values / unit, DenseMap(svd.right)
     image, unit = entrywise(values, svd.left), unit.astype(T.dtype)
     # Its value is 0, and its derivatives are those of T in this basis.
-    change = matmul("ps,sj->pj", (T - lax.stop_gradient(T)) / unit, svd.right)
+    change = product((T - lax.stop_gradient(T)) / unit, svd.right)
     cross = matmul("pi,pj->ij", (image + change / 2).conj(), change)
     G = jnp.diag(values**2).astype(T.dtype) + cross + cross.conj().T
     P, turned = _projector(G, values, svd.kept), DenseMap(image + change)
@@ -91,7 +103,7 @@ def _projector_jvp(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
     That divides only by the gaps between kept and dropped values, and never by one within a group.
     """
     G, values, kept = primals
-    P, product = _projector(G, values, kept), partial(matmul, "ij,jk->ik")
+    P = _projector(G, values, kept)
     gaps = (values[None] - values[:, None]) * (values[None] + values[:, None])
     gaps = jnp.where(~kept[:, None] & kept[None], gaps, 1).astype(G.dtype)
 

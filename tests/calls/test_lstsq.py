@@ -40,8 +40,9 @@ def test_the_cutoff_keeps_a_value_that_equals_it_and_a_negative_one_is_eps():
 
 @pytest.mark.parametrize("rcond", [None, 0.1])
 @pytest.mark.parametrize(
-    ("a", "b"), [((5, 3), (5,)), ((3, 5), (3, 2)), ((0, 3), (0,)), ((5, 0), (5, 2)), ((5, 3), (5, 0))]
-)  # fmt: skip
+    ("a", "b"),
+    [((5, 3), (5,)), ((3, 5), (3, 2)), ((0, 3), (0,)), ((5, 0), (5, 2)), ((5, 3), (5, 0))],
+)
 def test_shapes_and_dtypes_are_those_of_jax(a, b, rcond):
     a, b = jnp.ones(a, jnp.float32), jnp.ones(b, jnp.float32)
     found, expected = (jax.eval_shape(f, a, b, rcond) for f in (tajax.lstsq, jnp.linalg.lstsq))
@@ -87,6 +88,15 @@ def test_a_raw_float32_table_keeps_all_its_columns():
     x, _, rank, _ = tajax.lstsq(pd.DataFrame(a), pd.Series(b[:, 0]))
     assert rank == 6
     np.testing.assert_allclose(x, np.linalg.lstsq(double(a), double(b[:, 0]))[0], rtol=1e-3)
+
+
+def test_a_cutoff_on_a_raw_float32_table_is_as_accurate_as_its_columns_allow():
+    a, b = (array.astype(np.float32) for array in real_system("raw cancer table"))
+    for rcond in (1e-5, 1e-9):
+        found, expected = tajax.lstsq(a, b, rcond), np.linalg.lstsq(double(a), double(b), rcond)
+        assert relative_error(found[0], expected[0]) < 1e-3
+        assert int(found[2]) == expected[2]
+        np.testing.assert_allclose(found[3], expected[3], rtol=1e-3)
 
 
 def test_unused_results_are_not_computed():
