@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from tajax._blocks.meshes import jit_on_auto_axes, spec_of
+from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.meshes import spec_of
+from tajax._blocks.sizes import underflows
 from tajax._blocks.vectors import Block, Scalars, entrywise, power_of_two, times, unit_of
 from tajax._factors.leverage import build_leverage
 from tajax._inputs.dense_only import read_dense
@@ -19,6 +21,7 @@ from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import without_garbage
 
 
+@as_one_operation
 def leave_one_out(
     A: Any, b: Any, *, ridge: ArrayLike | None = None, weights: Any = None
 ) -> Inexact[Array, "m *k"]:
@@ -41,8 +44,8 @@ def leave_one_out(
     Example:
         >>> import tajax
         >>> A, b = [[1.0], [1.0], [1.0]], [1.0, 2.0, 6.0]  # each fit is the mean of the other two
-        >>> print(tajax.leave_one_out(A, b).round(3))
-        [-3.  -1.5  4.5]
+        >>> print(*(f"{residual:.2f}" for residual in tajax.leave_one_out(A, b)))
+        -3.00 -1.50 4.50
     """
     advice = (
         "If its entries fit in memory, pass them as one. If not, hold rows out by weights of 0."
@@ -56,7 +59,7 @@ def leave_one_out(
     return _leave_one_out(A, b, ridge, weights)
 
 
-@jit_on_auto_axes(lambda _, b, *__: spec_of(b))
+@entry_point(lambda _, b, *__: spec_of(b))
 def _leave_one_out(given: DenseMap, b: Array, ridge: Array, weights: Array | None) -> Array:
     aligned, b, _, frame = align(given, b)
     A, ridges = aligned.as_array(), frame.for_each_column(ridge.astype(b.real.dtype), "ridge")
@@ -67,6 +70,7 @@ def _leave_one_out(given: DenseMap, b: Array, ridge: Array, weights: Array | Non
         A, b = without_garbage(A, masked[:, None]), without_garbage(b, masked[None])
         padding = (b != unclear[1]) | jnp.any(unclear[0] != A, axis=1)[None]
     valid = valid & jnp.isfinite(A).all() & jnp.isfinite(b).all(axis=1)
+    valid &= ~underflows(A, in_matrix=True)[0] & ~underflows(b.T, in_matrix=False)[0]
     residuals = _scaled(A, b, ridges, weights) if A.size and b.size else b
     factor = jnp.where(valid, jnp.ones_like(ridges), jnp.nan)
     return frame.from_rows(times(factor, jnp.where(padding, 0, residuals)))
