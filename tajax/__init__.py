@@ -7,6 +7,7 @@ import importlib
 from types import ModuleType
 
 from tajax import nn
+from tajax._calls.leave_one_out import leave_one_out
 from tajax._calls.lstsq import lstsq
 from tajax._calls.prepare import Prepared, prepare
 from tajax._calls.solve import solve
@@ -42,6 +43,7 @@ __all__ = [
     "in_convex_set",
     "in_ellipsoid",
     "in_hull",
+    "leave_one_out",
     "lstsq",
     "nn",
     "prepare",
