@@ -20,6 +20,9 @@ _THIN = 64
 # near 10 eps up to this length, and cutting would only cost time.
 _UNCUT = 4096
 
+# A run of a Gram matrix has at least this many rows a column, so that the partial sums are small.
+_RUN_ASPECT = 8
+
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
     """`einsum` at full precision, which accelerators do not use for float32 unless asked."""
@@ -37,20 +40,30 @@ def contract(
     if length <= (LONGEST_RUN if size <= _THIN else _UNCUT) or min(len(vectors), size) > _THIN:
         return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix)
     subscripts = "krl,rls->rks" if axis == 0 else "krl,srl->rks"
-    shards = math.gcd(length, mesh_size(matrix) or jax.device_count())
+    shards = _shards(matrix, length)
     return matmul(subscripts, _in_runs(vectors, 1, shards), _in_runs(matrix, axis, shards)).sum(0)
 
 
 def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
     """TᴴT."""
-    return contract(T.conj().T, T)
+    p, s = T.shape
+    if p > (LONGEST_RUN if s <= _THIN else _UNCUT):
+        longest = LONGEST_RUN if s <= _THIN else max(_UNCUT, _RUN_ASPECT * s)
+        runs = _in_runs(T, 0, _shards(T, p), longest)
+        return matmul("rli,rlj->rij", runs.conj(), runs).sum(0)
+    # XLA multiplies twice as fast once the transpose is an array of its own.
+    return matmul("il,lj->ij", lax.optimization_barrier(T.conj().T) if s > _THIN else T.conj().T, T)
 
 
-def _in_runs(array: Array, axis: int, shards: int) -> Array:
+def _shards(array: Array, length: int) -> int:
+    return math.gcd(length, mesh_size(array) or jax.device_count())
+
+
+def _in_runs(array: Array, axis: int, shards: int, longest: int = LONGEST_RUN) -> Array:
     """Split one axis into (runs, length of a run), without moving entries between devices."""
     before, after = array.shape[:axis], array.shape[axis + 1 :]
     length = array.shape[axis] // shards
-    fewest = math.ceil(length / LONGEST_RUN)
+    fewest = math.ceil(length / longest)
     runs = next((count for count in range(fewest, 8 * fewest) if length % count == 0), fewest)
     padding = [(0, 0)] * (array.ndim + 1)
     padding[axis + 1] = (0, -length % runs)

@@ -6,7 +6,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.vectors import Block, Scalar, epsilon, norm, ratio, times
-from tajax._factors.rounding import Rounding, Square, power_steps
+from tajax._factors.qr import cholesky
+from tajax._factors.rounding import Rounding, Square, power_steps, triangular_inverse
 
 # The factor is trusted if the least eigenvalue of the Gram matrix of unit columns is above this
 # many eps. Rounding usually moves that eigenvalue by a few.
@@ -26,14 +27,14 @@ def by_cholesky(
     unit_gram = scale[:, None] * G * scale[None]
     identity = jnp.eye(len(G), dtype=G.dtype)
     unit_gram = jnp.where(live[None], unit_gram, identity)
-    lower = lax.linalg.cholesky(unit_gram, symmetrize_input=False)
-    unit_inverse = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).conj().T
+    lower = cholesky(unit_gram)
+    unit_inverse = triangular_inverse(lower.conj().T, ~jnp.isnan(lower[-1, -1]))
     weakest, inverse_norm = power_steps(unit_inverse, 4)
     M = scale[:, None] * unit_inverse
     contraction = epsilon(G.dtype) * inverse_norm**2
     rounding = Rounding(
         inverse=M,
-        basis=T.T,
+        basis=T,
         mixing=M,
         row_space=jnp.where(live[None], identity, 0),
         kept=live,
@@ -42,7 +43,7 @@ def by_cholesky(
         inverse_norm=inverse_norm,
         contraction=contraction,
     )
-    trusted = _TRUST * contraction < 1
+    trusted = (contraction > 0) & (_TRUST * contraction < 1)
     return rounding, lax.cond(
         any_in_batch(trusted & (_DOUBT * contraction > 1)),
         lambda: trusted & (_error_left(rounding, ridge, weakest) < _MOST_LEFT),

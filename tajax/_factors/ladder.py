@@ -3,7 +3,7 @@
 | rung | when | file |
 | --- | --- | --- |
 | Cholesky of the Gram matrix | κ² eps is small, once the columns have length 1 | `cholesky` |
-| Householder's QR | otherwise, if R is clearly of full rank | `householder` |
+| QR | otherwise, if R is clearly of full rank | `orthogonal` |
 | a rank-revealing factorisation of R | otherwise | `revealing` |
 
 In a batch, every matrix climbs as far as the hardest one.
@@ -17,7 +17,7 @@ from tajax._blocks.control import any_in_batch
 from tajax._blocks.products import gram
 from tajax._blocks.vectors import Scalar, epsilon, ratio, times
 from tajax._factors.cholesky import by_cholesky
-from tajax._factors.householder import by_householder
+from tajax._factors.orthogonal import by_qr
 from tajax._factors.rounding import CUTOFF, Rounding, power_steps
 
 # A column under eps to this power, times ‖T‖, is dead whatever the other columns are: the square of
@@ -39,7 +39,7 @@ def build_rounding(T: Inexact[Array, "p s"], ridge: Scalar | None) -> tuple[Roun
     rounding, trusted = by_cholesky(T, ridge, G, lengths)
 
     def climb(state: tuple[Rounding, Array]) -> tuple[Rounding, Array]:
-        return by_householder(state[0], ridge, cutoff), jnp.array(False)
+        return by_qr(state[0], ridge, G, cutoff), jnp.array(False)
 
     # A loop of at most one pass, which leaves the basis in place where a `cond` would copy it.
     needed = any_in_batch(~trusted & jnp.isfinite(norm))

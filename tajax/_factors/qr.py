@@ -1,23 +1,39 @@
-"""QR factorisations that suit a batch, a long matrix and a sharded one."""
+"""QR factorisations: Householder's, and one from Gram matrices for a long or sharded matrix."""
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
+from tajax._blocks.control import any_in_batch
 from tajax._blocks.meshes import mesh_size
-from tajax._blocks.products import LONGEST_RUN, matmul
+from tajax._blocks.products import LONGEST_RUN, gram, matmul
+from tajax._blocks.vectors import Scalar, epsilon, inner, ratio, times
 from tajax._factors.rounding import Square
 
 Tall = Inexact[Array, "p s"]
 
-# A piece of a long matrix has at least this many rows a column, so that its R is small beside it.
-_PIECE_ASPECT = 16
+# Measured on a CPU: three Gram matrices beat Householder's QR from this many rows a column, and
+# this many entries.
+_LEAST_ASPECT = 2
+_LEAST_ENTRIES = 2**14
+
+# Rounding moves the eigenvalues of a Gram matrix of s unit columns by a few √s eps. The first shift
+# is this many, and each one that fails is followed by one this many times larger.
+_SHIFT = 8
+
+# A Gram matrix this near the identity, in the squared Frobenius norm, needs only one more pass.
+_NEAR_IDENTITY = 0.25
+
+# Three passes are the rule. This limit only ends the loop on a matrix that is not finite.
+_MOST_PASSES = 6
 
 
 def thin_qr(T: Tall) -> tuple[Tall, Square]:
-    """T = QR.
+    """T = QR, by Householder's reflections.
 
     R is made to wait for Q. In jaxlib 0.10, two batched LAPACK calls that run at once can each
     wait for the other's threads for ever.
@@ -26,27 +42,78 @@ def thin_qr(T: Tall) -> tuple[Tall, Square]:
     return Q, R + 0 * Q[..., :1, :1]
 
 
-def tall_qr(T: Tall, below: Square | None = None) -> tuple[Tall, Square]:
+def tall_qr(T: Tall, below: Square | None = None, G: Square | None = None) -> tuple[Tall, Square]:
     """The QR of T with the rows `below` it, of whose Q only T's rows are returned.
 
-    A long or sharded T is factored piece by piece, and then the stacked R's are (TSQR). No row
-    leaves its device, and no sum is long enough for its rounding to hide a dependent column.
+    No row leaves its device, and no sum is long enough for its rounding to hide a dependent column.
+    Along directions in which T is at rounding level, Q may be short of unit length. `G` is the Gram
+    matrix of all the rows, if it is known.
     """
     (p, s), shards = T.shape, math.gcd(len(T), mesh_size(T) or 1)
-    pieces = math.ceil(p / shards / max(2 * LONGEST_RUN, _PIECE_ASPECT * s))
-    if shards * pieces == 1:
-        return _stacked_qr(T, below)
-    rows = math.ceil(p / shards / pieces)
-    padded = jnp.pad(T.reshape(shards, -1, s), ((0, 0), (0, pieces * rows - p // shards), (0, 0)))
-    Q, R = lax.map(thin_qr, padded.reshape(shards, pieces, rows, s).swapaxes(0, 1))
-    stacked = R.reshape(-1, s)
-    turns, R = (tall_qr if shards == 1 else _stacked_qr)(stacked, below)
-    Q = matmul("pdri,pdij->dprj", Q, turns.reshape(pieces, shards, -1, s))
-    return Q.reshape(shards, -1, s)[:, : p // shards].reshape(p, s), R
+    long = p >= _LEAST_ASPECT * s and (p * s >= _LEAST_ENTRIES or p > LONGEST_RUN)
+    if shards == 1 and not long:
+        Q, R = thin_qr(T if below is None else jnp.concatenate([T, below]))
+        return Q[:p], R
+    pieces = T.reshape(shards, -1, s)
+    if below is not None:
+        share = jnp.broadcast_to(below / math.sqrt(shards), (shards, s, s))
+        pieces = jnp.concatenate([pieces, share], axis=1)
+    pieces, R = _by_gram_matrices(pieces, gram(pieces.reshape(-1, s)) if G is None else G)
+    return pieces[:, : p // shards].reshape(p, s), R
 
 
-def _stacked_qr(T: Tall, below: Square | None) -> tuple[Tall, Square]:
-    if below is None:
-        return thin_qr(T)
-    Q, R = thin_qr(jnp.concatenate([T, below]))
-    return Q[: len(T)], R
+def cholesky(G: Square) -> Square:
+    """The lower factor, or NaN. That is an answer here, and no fault for JAX's debugger to find."""
+    with jax.debug_nans(False):
+        return lax.linalg.cholesky(G, symmetrize_input=False)
+
+
+class _Pass(NamedTuple):
+    Q: Inexact[Array, "shards rows s"]
+    R: Square
+    G: Square
+    """Of Q, unless this pass was the last."""
+    blur: Scalar
+    """The squared size below which the shifts so far hide a singular value of T's unit columns."""
+    count: Array
+    more: Bool[Array, ""]
+
+
+def _by_gram_matrices(T: Inexact[Array, "shards rows s"], G: Square) -> tuple[Array, Square]:
+    """Shifted CholeskyQR (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa).
+
+    Each pass divides Q by the Cholesky factor of its shifted Gram matrix. That keeps T = QR to
+    rounding, and lifts Q's small singular values by 1 / √shift. It is mostly matrix products.
+    """
+    s, eps = len(G), epsilon(G.dtype)
+    identity = jnp.eye(s, dtype=G.dtype)
+
+    def one_pass(old: _Pass) -> _Pass:
+        lengths = jnp.sqrt(jnp.diagonal(old.G).real)
+        scale = ratio(1, lengths).astype(G.dtype)
+        coupling = jnp.where(identity == 0, scale[:, None] * old.G * scale[None], 0)
+        lower, shift = _shifted_cholesky(coupling)
+        divisor = times(jnp.where(lengths > 0, lengths, 1), lower)
+        divisors = jnp.broadcast_to(divisor.conj(), (len(T), s, s))
+        Q = lax.linalg.triangular_solve(divisors, old.Q.mT, left_side=True, lower=True).mT
+        R = matmul("ij,jk->ik", times(lengths, lower).conj().T, old.R)
+        blur, far = old.blur * shift, jnp.sum(inner(coupling, coupling)) > _NEAR_IDENTITY
+        more = any_in_batch(far & (blur > eps**2)) & (old.count < _MOST_PASSES)
+        next_gram = lax.cond(more, lambda: gram(Q.reshape(-1, s)), lambda: old.G)
+        return _Pass(Q, R, next_gram, blur, old.count + 1, more)
+
+    start = _Pass(T, identity, G, jnp.ones((), G.real.dtype), jnp.int32(1), jnp.array(True))
+    return lax.while_loop(lambda state: state.more, one_pass, start)[:2]
+
+
+def _shifted_cholesky(coupling: Square) -> tuple[Square, Scalar]:
+    """The factor of I + coupling / (1 + shift) for the least shift that has one, and that shift."""
+    s, real = len(coupling), coupling.real.dtype
+
+    def attempt(state: tuple[Square, Scalar, Array]) -> tuple[Square, Scalar, Array]:
+        shift = jnp.where(state[2], _SHIFT * state[1], state[1])
+        lower = cholesky(jnp.eye(s, dtype=coupling.dtype) + times(1 / (1 + shift), coupling))
+        return lower, shift, jnp.isnan(lower[-1, -1]) & (shift < 1)
+
+    start = coupling, jnp.asarray(math.sqrt(s) * epsilon(real), real), jnp.array(True)
+    return lax.while_loop(lambda state: any_in_batch(state[2]), attempt, start)[:2]

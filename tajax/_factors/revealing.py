@@ -6,6 +6,7 @@ Martinsson's powerURV). A pivoted QR would serve too, but JAX can neither export
 TPU, and it costs as much at a low rank as at a high one.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,16 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from tajax._blocks.control import any_in_batch
+from tajax._blocks.control import any_in_batch, max_in_batch
 from tajax._blocks.products import matmul
 from tajax._blocks.vectors import Scalar, entrywise, epsilon, norm, probe, ratio, times
 from tajax._factors.qr import thin_qr
-from tajax._factors.rounding import Square
+from tajax._factors.rounding import MANY_COLUMNS, Square
 
-# From this many columns on, a low rank is worth a program of its own, with this part of Z. That
-# stands if its last few columns are all dropped.
-_MANY_COLUMNS = 128
-_LOW_RANK = 0.6
+# With many columns, these parts of Z are tried first. One stands if its last few are dropped.
+_LOW_RANKS = (0.3, 0.6)
 _SPARE = 8
 
 # R's diagonal hints at the rank, if entries up to this many times the cutoff count as zero.
@@ -61,23 +60,30 @@ def reveal(R: Square, lengths: Float[Array, " s"], cutoff: Scalar) -> Revealed:
     even = entrywise(stretch, R)
 
     def at_width(width: int) -> Revealed:
-        N = thin_qr(_product(even, probe(s * width, R.dtype).reshape(s, width)))[0]
-        Z = thin_qr(matmul("ji,jk->ik", even.conj(), N))[0]
+        def half_step(_: int, state: tuple[Square, Columns]) -> tuple[Square, Columns]:
+            return state[0].conj().T, thin_qr(_product(*state))[0]
+
+        start = even, probe(s * width, R.dtype).reshape(s, width)
+        Z = lax.fori_loop(0, 2, half_step, start)[1]
         found = _round_on(even, jnp.where(live[:, None], Z, 0), cutoff)
         return jax.tree.map(lambda a: jnp.pad(a, [(0, s - size) for size in a.shape]), found)
 
-    if s < _MANY_COLUMNS:
+    if s < MANY_COLUMNS:
         found = at_width(s)
     else:
-        width = int(_LOW_RANK * s)
-        hint = jnp.sum(jnp.abs(jnp.diagonal(even)) > _HINT * cutoff, dtype=cutoff.dtype)
+        widths = [int(part * s) for part in _LOW_RANKS]
+        branches = [partial(at_width, width) for width in (*widths, s)]
+
+        def needs(rank: Array) -> Array:
+            return max_in_batch(sum((rank > width - _SPARE).astype(jnp.int32) for width in widths))
 
         def attempt(state: tuple[Revealed, Array, Array]) -> tuple[Revealed, Array, Array]:
-            full = state[1]
-            found = lax.cond(full, lambda: at_width(s), lambda: at_width(width))
-            return found, jnp.array(True), ~full & any_in_batch(found.kept[width - _SPARE])
+            found = lax.switch(state[1], branches)
+            index = needs(jnp.sum(found.kept, dtype=jnp.int32))
+            return found, index, index > state[1]
 
-        start = Revealed(even, even, even, live), any_in_batch(hint > width), jnp.array(True)
+        hint = jnp.sum(jnp.abs(jnp.diagonal(even)) > _HINT * cutoff, dtype=jnp.int32)
+        start = Revealed(even, even, even, live), needs(hint), jnp.array(True)
         found = lax.while_loop(lambda state: state[2], attempt, start)[0]
     return lax.cond(graded, lambda: _in_own_units(R, lengths, found), lambda: found)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from tajax._blocks.products import contract
+from tajax._blocks.control import any_in_batch
 from tajax._blocks.vectors import Block, Flags, Scalar, Scalars, inner, ratio
 from tajax._operators.dense import DenseMap
 
@@ -24,6 +24,9 @@ CUTOFF = 16
 # Power steps are not normalised, as each division would be a kernel to compile. They start this
 # small instead, which in float32 leaves room for four products with a matrix of norm 1e8.
 _PROBE_SIZE = 2.0**-48
+
+# From this many columns on, work that can be skipped is worth a branch of its own.
+MANY_COLUMNS = 128
 
 Square = Inexact[Array, "s s"]
 
@@ -48,8 +51,8 @@ class Rounding(eqx.Module):
 
     inverse: Square
     """M."""
-    basis: Inexact[Array, "s p"]
-    """E's columns, as rows: T's own after Cholesky, and Q's after Householder's QR."""
+    basis: Inexact[Array, "p s"]
+    """E: T itself after Cholesky, and Q after a QR."""
     mixing: Square
     """N."""
     row_space: Square
@@ -68,7 +71,8 @@ class Rounding(eqx.Module):
 
     def basis_times(self, v: Block, *, adjoint: bool = False) -> Block:
         """E v, or Eᴴ v."""
-        return contract(v.conj(), self.basis, axis=1).conj() if adjoint else contract(v, self.basis)
+        E = DenseMap(self.basis)
+        return E.rmatvec(v) if adjoint else E.matvec(v)
 
     def from_short(self, v: Block) -> Block:
         """Mᴴ v."""
@@ -134,7 +138,15 @@ def power_steps(matrix: Square, products: int) -> tuple[Block, Scalar]:
     return v, jnp.sqrt(ratio(squares[1], squares[0]))
 
 
-def triangular_inverse(upper: Square) -> Square:
-    """The inverse of an upper triangular matrix."""
+def triangular_inverse(upper: Square, worthwhile: Bool[Array, ""]) -> Square:
+    """The inverse of an upper triangular matrix, or zeros unless that is `worthwhile`."""
     identity = jnp.eye(len(upper), dtype=upper.dtype)
-    return lax.linalg.triangular_solve(upper, identity, left_side=True, lower=False)
+
+    def invert() -> Square:
+        safe = jnp.where(worthwhile, upper, identity)
+        inverse = lax.linalg.triangular_solve(safe.T, identity, left_side=True, lower=True).T
+        return jnp.where(worthwhile, inverse, 0)
+
+    if len(upper) < MANY_COLUMNS:
+        return invert()
+    return lax.cond(any_in_batch(worthwhile), invert, lambda: jnp.zeros_like(upper))

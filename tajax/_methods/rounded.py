@@ -110,11 +110,7 @@ class RoundedTriangle(Method):
             return self._unrounded.compute_augmented(
                 system, long, short, sides, watch, need_v=need_v
             )
-        no_long, no_short = (
-            jnp.zeros((len(sides.rtol), n), system.A.dtype) for n in system.T.shape
-        )
-        columns = no_long if long is None else long, no_short if short is None else short, sides
-        return per_column(_solve_augmented, (self, watch), system, columns)
+        return per_column(_solve_augmented, (self, watch), system, (long, short, sides))
 
     def _fits(self, system: System, copies: int) -> bool:
         numbers = _SQUARES * system.short**2
@@ -139,7 +135,7 @@ def _round(
     def build() -> tuple[Rounding, Scalar]:
         T, ridge = system.T.as_array(), None if ridges is None else _least_valid(ridges)
         rounding, size = build_rounding(split_by_rows(T) if system.wide else T, ridge)
-        rounding = replace(rounding, basis=rounding.basis[:, : len(T)])
+        rounding = replace(rounding, basis=rounding.basis[: len(T)])
         if ridges is None or ridge is None:
             return rounding, size
         if sweep or len(ridges) > 1:
@@ -174,10 +170,10 @@ def _minimise(
     else:
         anchor = choose(~system.has_full_rank(sides.ridge), system.rounding.null_part(anchor), 0)
     if system.wide:
-        loop = _refine(system, anchor, -b, jnp.zeros_like(b), sides, watch)
+        loop = _refine(system, anchor, -b, jnp.zeros_like(b), sides, watch, fits_b=False)
     else:
         residual = b if sides.start is None else b - system.A.matvec(anchor)
-        loop = _refine(system, residual, origin, anchor, sides, watch)
+        loop = _refine(system, residual, origin, anchor, sides, watch, fits_b=True)
     state = loop.state
     x, partner = (state.u, state.v) if system.wide else (state.v, state.u)
 
@@ -203,17 +199,19 @@ def _solve_augmented(
     method: RoundedTriangle,
     watch: Watch,
     system: System,
-    columns: tuple[Block, Block, Sides],
+    columns: tuple[Block | None, Block | None, Sides],
     copies: int,
 ) -> Augmented:
     long, short, sides = columns
     if not method._can_round(system, copies):
         return method._unrounded.compute_augmented(system, long, short, sides, watch)
     assert system.rounding is not None
-    state, steps, _ = _refine(system, long, short, jnp.zeros_like(short), sides, watch)
+    u, v = (jnp.zeros((len(sides.rtol), size), system.A.dtype) for size in system.T.shape)
+    u, short = u if long is None else long, v if short is None else short
+    state, steps, _ = _refine(system, u, short, v, sides, watch, fits_b=False)
     leftover = choose(~system.has_full_rank(sides.ridge), system.rounding.null_part(short), 0)
     # Each correction comes from a residual, so the last one measures the error before it.
-    noise = jnp.maximum(state.first, largest(long))
+    noise = state.first if long is None else jnp.maximum(state.first, largest(long))
     converged = (state.settled & (2 * state.last <= noise)) | (
         state.last <= sides.rtol * state.first
     )
@@ -231,11 +229,13 @@ class _State(NamedTuple):
 
 
 def _refine(
-    system: System, u: Block, short: Block, v: Block, sides: Sides, watch: Watch
+    system: System, u: Block, short: Block, v: Block, sides: Sides, watch: Watch, *, fits_b: bool
 ) -> Loop[_State]:
     """Solve the augmented system, from a u and v that satisfy its first equation.
 
     The residual of the user's own equations comes from A, and the correction from the rounding.
+    So u changes by T M y where it is that residual, which `fits_b` says. Elsewhere it changes by
+    U y, the same in exact arithmetic, but with no cancellation where M is large.
     """
     rounding, T = system.rounding, system.T
     assert rounding is not None
@@ -252,7 +252,7 @@ def _refine(
         if sides.ridge is not None:
             y = gains.astype(y.dtype) * y
         change = rounding.to_short(y)
-        u = state.u - (rounding.to_long(y) if system.wide else T.matvec(change))
+        u = state.u - (T.matvec(change) if fits_b else rounding.to_long(y))
         v = state.v + change
 
         is_first = state.first == 0

@@ -29,7 +29,6 @@ from jaxtyping import Array, Int
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, epsilon, largest, times
-from tajax._methods.system import System
 from tajax._objective.inverse import Equations, Inverse, Unknowns
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Units, masked, scaled_sides
@@ -73,7 +72,8 @@ def checked(
     """The report of a forward solve, after `on_failure` has had its say."""
     riders = code, steps, rank, condition
     factor, riders = guard_on_mesh(plan.on_failure, code, condition, "tajax.solve", riders, fault)
-    return Report(*riders, factor)
+    code, steps, rank, condition = riders
+    return Report(code, steps, rank, condition, factor)
 
 
 def in_user_units(x: Block, code: Array, units: Units) -> tuple[Block, Array]:
@@ -112,20 +112,23 @@ class _Square(NamedTuple):
 
 def _implicit(problem: Problem, plan: Plan, *, differentiated: bool) -> tuple[Block, Report]:
     """x from K u = f."""
-    fixed = lax.stop_gradient(replace(problem, b=None, x0=None, start=None))
-    # Without a derivative, XLA drops this setup and all else that only the inverse uses.
-    system = plan.derivative_method.setup(fixed.system, fixed.ridge)
+    # Neither a solve nor K may close over the right-hand sides, or x could not be transposed.
+    matrix = replace(problem, b=None, x0=None, start=None)  # type: ignore[arg-type]
+    fixed = lax.stop_gradient(matrix)
+    if differentiated:
+        system = plan.derivative_method.setup(fixed.system, fixed.ridge)
+        own = plan.method.setup(system, fixed.ridge)
+    else:
+        own = plan.method.setup(fixed.system, fixed.ridge, once=len(problem.b))
+        # XLA drops this setup, and all else that only the inverse uses.
+        system = plan.derivative_method.setup(own, fixed.ridge)
     inverse = Inverse(replace(fixed, system=system), plan)
-    once = None if differentiated else len(problem.b)
-    own: System = plan.method.setup(
-        system if differentiated else fixed.system, fixed.ridge, once=once
-    )
     no_z = jnp.zeros(problem.b.shape, problem.b.dtype)
     no_x = jnp.zeros((len(no_z), problem.A.shape[1]), no_z.dtype)
 
     def multiply(u: _Square) -> _Square:
         u = _tied(u)
-        f = _equations(replace(problem, b=None, x0=None), Unknowns(*u[:3]))
+        f = _equations(matrix, Unknowns(*u[:3]))
         return _tied(u._replace(first=f.fit, second=f.optimal, z=no_z, nearest=f.nearest))
 
     def forward(f: _Square) -> tuple[Unknowns, Report]:
@@ -147,8 +150,8 @@ def _implicit(problem: Problem, plan: Plan, *, differentiated: bool) -> tuple[Bl
 
     def solve_transposed(_: Callable, g: _Square) -> tuple[_Square, Report]:
         f = Equations(*map(jnp.conj, inverse.solve_adjoint(Unknowns(*map(jnp.conj, g[:3])))))
-        f = g._replace(first=f.fit, second=f.optimal, z=no_z, nearest=f.nearest)
-        return f, _no_report(g.first)
+        solved = g._replace(first=f.fit, second=f.optimal, z=no_z, nearest=f.nearest)
+        return solved, _no_report(g.first)
 
     unique: Flags = system.is_damped(fixed.ridge)
     x0 = no_x if problem.x0 is None else choose(~unique, problem.x0, 0)
@@ -163,10 +166,12 @@ def _no_report(b: Block) -> Report:
 
 
 def _tied(parts: _Square) -> _Square:
-    """The same values, each made to depend on all, through a sum of no terms.
+    """The same values, each made to depend on all, through a choice that is never taken.
 
-    `custom_linear_solve` cannot transpose a part that it knows to be constant. One long array would
-    avoid that as well, but would mix parts that are sharded with parts that are not.
+    `custom_linear_solve` cannot transpose a part that it knows to be constant, so without this
+    neither a gradient nor a transpose can be traced. One long array would do as well, but would mix
+    parts that are sharded with parts that are not. XLA removes the choice, on a mesh too.
     """
-    zero = sum(part[None][:0].sum() for part in jax.tree.leaves(parts))
+    total = sum(part.sum() for part in jax.tree.leaves(parts))
+    zero = lax.select(False, total, jnp.zeros_like(total))
     return jax.tree.map(lambda part: part + zero, parts)

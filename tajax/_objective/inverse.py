@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from tajax._blocks.control import unless_zero
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, ratio, times
+from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, largest, ratio, times
 from tajax._methods.system import Augmented, Outcome, Sides
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Units, masked
@@ -68,8 +68,8 @@ class Inverse(eqx.Module):
         """f with Kᴴ f = g. In a first derivative g.r and g.z are constant zeros."""
         problem, A, D = self.problem, self.problem.unweighted, self.problem.root_weights
         # A cotangent has the inverse units of its vector.
-        x_and_z = jnp.stack([jnp.max(abs(part), axis=1, initial=0) for part in g[1:]], axis=1)
-        units = Units.of(1 / problem.root, [g.r], x_and_z)
+        x_and_z = jnp.stack([largest(g.x), unless_zero(largest, g.z)], axis=1)
+        units = Units.of(1 / problem.root, [unless_zero(largest, g.r)[:, None]], x_and_z)
         r, x, z = times(1 / units.b_unit, g.r), units.from_user(g.x), units.from_user(g.z)
         from_dual, from_misfit = self._z_factors()
         if problem.system.wide:

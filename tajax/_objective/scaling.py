@@ -113,8 +113,7 @@ def scaled_problem(
     )
     start, rtol, atol = lax.stop_gradient((x0, jnp.asarray(rtol, real), jnp.asarray(atol, real)))
     return Problem(
-        *(A, b, x0, weights, ridge),
-        *(system, unweighted, root, weight_unit, start, rtol, atol, fault),
+        A, b, x0, weights, ridge, system, unweighted, root, weight_unit, start, rtol, atol, fault
     )
 
 

@@ -9,23 +9,20 @@ from tajax._blocks.control import any_in_batch
 from tajax._blocks.vectors import Scalar, epsilon, ratio, times
 from tajax._factors.qr import tall_qr
 from tajax._factors.revealing import reveal
-from tajax._factors.rounding import CUTOFF, Rounding, power_steps, triangular_inverse
-
-# R is clearly of full rank if its estimated κ is this far under the cutoff's.
-_MARGIN = 2
+from tajax._factors.rounding import CUTOFF, Rounding, Square, power_steps, triangular_inverse
 
 
-def by_householder(first: Rounding, ridge: Scalar | None, cutoff: Scalar) -> Rounding:
-    """The rounding that replaces an untrusted `first`, whose basis is T."""
-    T, eps = first.basis.T, epsilon(first.basis.dtype)
-    identity = jnp.eye(T.shape[1], dtype=T.dtype)
-    Q, R = tall_qr(T, None if ridge is None else times(jnp.sqrt(ridge), identity))
-    scale = ratio(1, first.lengths).astype(T.dtype)
-    unit_inverse = triangular_inverse(R * scale[None])
+def by_qr(first: Rounding, ridge: Scalar | None, G: Square, cutoff: Scalar) -> Rounding:
+    """The rounding that replaces an untrusted `first`, whose basis is T. G is TᴴT + ridge I."""
+    T, eps = first.basis, epsilon(G.dtype)
+    identity = jnp.eye(len(G), dtype=G.dtype)
+    Q, R = tall_qr(T, None if ridge is None else times(jnp.sqrt(ridge), identity), G)
+    scale = ratio(1, first.lengths).astype(G.dtype)
+    unit_R, least = R * scale[None], CUTOFF * eps * first.unit_norm
+    # The least singular value is below every entry of the diagonal.
+    unit_inverse = triangular_inverse(unit_R, jnp.all(jnp.abs(jnp.diagonal(unit_R)) > least))
     inverse_norm = power_steps(unit_inverse, 4)[1]
-    clearly_full = (inverse_norm > 0) & (
-        _MARGIN * CUTOFF * eps * first.unit_norm * inverse_norm < 1
-    )
+    clearly_full = (inverse_norm > 0) & (least * inverse_norm < 1)
 
     def direct() -> tuple:
         return scale[:, None] * unit_inverse, identity, identity, first.kept, inverse_norm
@@ -39,7 +36,7 @@ def by_householder(first: Rounding, ridge: Scalar | None, cutoff: Scalar) -> Rou
     return replace(
         first,
         inverse=M,
-        basis=Q.T,
+        basis=Q,
         mixing=N,
         row_space=Z,
         kept=kept,
