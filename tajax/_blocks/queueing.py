@@ -44,8 +44,8 @@ def update_rows(
         places = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, most)
         index = jnp.full(most, rows, jnp.int32)
         index = index.at[places].set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
-        taken = jax.tree.map(lambda array: array.at[index].get(mode="clip"), (inputs, state))
-        new = update(*taken, index < rows)
+        given, old = jax.tree.map(lambda array: array.at[index].get(mode="clip"), (inputs, state))
+        new = update(given, old, index < rows)
         state = jax.tree.map(lambda array, part: array.at[index].set(part, mode="drop"), state, new)
         return state, waiting & (places >= most)
 

@@ -302,23 +302,21 @@ def _without_column(tableau: _Tableau, place: Array, wanted: Bool[Array, ""]) ->
     shifted = wanted & (jnp.arange(s, dtype=jnp.int32) >= place)
     order = jnp.where(shifted, jnp.roll(tableau.order, -1), tableau.order)
 
-    def rotate(row: Array, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
-        pairs = [lax.dynamic_slice_in_dim(array, row, 2) for array in arrays]
-        above, below = pairs[0][:, order[row]]
+    before = jnp.column_stack([tableau.entries, tableau.residual])
+
+    # Rows are read from one array and written to another, or XLA would copy it at each rotation.
+    def rotate(row: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        after, upper = carried
+        lower = lax.dynamic_index_in_dim(before, row + 1, keepdims=False)
+        above, below = upper[order[row]], lower[order[row]]
         turns = shifted[row] & (row < rank) & (below != 0)
         length = jnp.sqrt(above**2 + below**2)
         cosine, sine = jnp.where(turns, above / length, 1), jnp.where(turns, below / length, 0)
-        entries, residual = (
-            lax.dynamic_update_slice_in_dim(
-                array, jnp.stack([cosine * u + sine * v, cosine * v - sine * u]), row, 0
-            )
-            for array, (u, v) in zip(arrays, pairs, strict=True)
-        )
-        return entries, residual
+        after = lax.dynamic_update_index_in_dim(after, cosine * upper + sine * lower, row, 0)
+        return after, cosine * lower - sine * upper
 
-    begin, end = (
-        s - max_in_batch(jnp.where(wanted, s - place, 0)),
-        max_in_batch(jnp.where(wanted, rank, 0)),
-    )
-    entries, residual = lax.fori_loop(begin, end, rotate, (tableau.entries, tableau.residual))
-    return tableau._replace(entries=entries, residual=residual, order=order, rank=rank)
+    end = max_in_batch(jnp.where(wanted, rank, 0))
+    begin = jnp.minimum(s - max_in_batch(jnp.where(wanted, s - place, 0)), end)
+    after, last = lax.fori_loop(begin, end, rotate, (before, before[begin]))
+    after = lax.dynamic_update_index_in_dim(after, last, end, 0)
+    return tableau._replace(entries=after[:, :-1], residual=after[:, -1], order=order, rank=rank)
