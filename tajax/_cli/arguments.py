@@ -2,12 +2,14 @@
 
 import argparse
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 import tajax
 from tajax._cli.errors import InputError
+from tajax._cli.formats.numerals import parse_real
 from tajax._cli.reading import Source
 
 METHODS = {
@@ -16,6 +18,7 @@ METHODS = {
     "triangle": tajax.Triangle,
 }
 DECIMAL_MARKS = {"point": ".", "comma": ","}
+_BOUND_OPTIONS = ("--lower", "--upper")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,13 +60,38 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--max-steps", type=_count, metavar="N", help="step limit (default: by size and method)")
     add("--ridge", type=_amount, help="minimise |Ax - b|^2 + RIDGE |x|^2")
     add("--radius", type=_amount, help="keep |x| at most this")
+    for option, side in zip(_BOUND_OPTIONS, ("least", "most"), strict=True):
+        limit = f"keep each entry of x at {side} this: a number, or a file with one for each"
+        add(option, type=_bound, metavar="BOUND", help=limit)
     add("--method", choices=METHODS, help="default: chosen by the kind and shape of A")
     add("--decimal", choices=DECIMAL_MARKS, help="the decimal mark, where a table reads either way")
     add("--version", action="version", version=f"tajax {tajax.__version__}")
-    options = parser.parse_intermixed_args(argv)
+    options = parser.parse_intermixed_args(_join_bounds(sys.argv[1:] if argv is None else argv))
     if options.A is None and any(value is not None for value in vars(options).values()):
         parser.error("options need a matrix file; the demonstration takes none")
+    if options.radius is not None and (options.lower, options.upper) != (None, None):
+        parser.error("--radius does not go with --lower or --upper")
     return options
+
+
+def _join_bounds(argv: Sequence[str]) -> list[str]:
+    """Write --lower -1e-3 as --lower=-1e-3, since argparse takes that number for an option."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and joined[-1] in _BOUND_OPTIONS and parse_real(word) is not None:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _bound(text: str) -> float | Source:
+    number = parse_real(text)
+    if number is None:
+        return Source.parse(text)
+    if math.isnan(number):
+        raise argparse.ArgumentTypeError(f"{text!r} should be a number or a file")
+    return number
 
 
 def _amount(text: str) -> float:

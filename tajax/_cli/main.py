@@ -17,7 +17,8 @@ from tajax._cli.arguments import DECIMAL_MARKS, METHODS, parse_arguments
 from tajax._cli.demo import run_demo
 from tajax._cli.errors import InputError
 from tajax._cli.formats.contents import Matrix
-from tajax._cli.reading import read_system
+from tajax._cli.limits import Bounds, read_bounds
+from tajax._cli.reading import Source, read_system
 from tajax._cli.writing import check_output, write_solution
 
 # 130 is what a shell reports for a command ended by Ctrl-C.
@@ -44,12 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _solve_files(options: argparse.Namespace) -> int:
     if options.output:
-        check_output(options.output, [source.path for source in (options.A, options.b) if source])
-    A, b, b_given, notes = read_system(options.A, options.b, DECIMAL_MARKS.get(options.decimal))
+        given = (options.A, options.b, options.lower, options.upper)
+        check_output(options.output, [each.path for each in given if isinstance(each, Source)])
+    decimal = DECIMAL_MARKS.get(options.decimal)
+    A, b, b_given, notes = inputs = read_system(options.A, options.b, decimal)
+    bounds, notes_on_bounds = read_bounds(options.lower, options.upper, inputs, decimal)
 
     started = time.perf_counter()
     with _ctrl_c_ends_process():
-        solution = _solve(A, b, options)
+        solution = _solve(A, b, bounds, options)
     seconds = time.perf_counter() - started
 
     if not np.all(solution.converged):
@@ -60,8 +64,8 @@ def _solve_files(options: argparse.Namespace) -> int:
     lines = [
         ("A", report.describe_matrix(A)),
         ("b", report.describe_matrix(b) if b_given else "all ones, since none was given"),
-        *(("read", note) for note in notes),
-        *report.describe_solution(solution, b, ridge=options.ridge),
+        *(("read", note) for note in notes + notes_on_bounds),
+        *report.describe_solution(solution, b, ridge=options.ridge, bounded=bounds is not None),
         ("time", f"{seconds:.2f} s, compilation included"),
         *report.describe_x(np.asarray(solution.x)),
         ("x", f"written to {options.output}" if options.output else "not saved: use --output FILE"),
@@ -70,7 +74,9 @@ def _solve_files(options: argparse.Namespace) -> int:
     return SUCCESS
 
 
-def _solve(A: Matrix, b: np.ndarray, options: argparse.Namespace) -> tajax.Solution:
+def _solve(
+    A: Matrix, b: np.ndarray, bounds: Bounds | None, options: argparse.Namespace
+) -> tajax.Solution:
     try:
         solution = tajax.solve(
             A,
@@ -81,6 +87,7 @@ def _solve(A: Matrix, b: np.ndarray, options: argparse.Namespace) -> tajax.Solut
             max_steps=options.max_steps,
             ridge=options.ridge,
             radius=options.radius,
+            bounds=bounds,
             on_failure="ignore",  # so that a failure can be told in one line
             progress=sys.stderr.isatty(),
         )

@@ -1,4 +1,4 @@
-"""Reading A and b: which array of which file each is, and whether they make a system."""
+"""Reading A, b and bounds: which array of which file each is, and whether they make a system."""
 
 import os
 from collections.abc import Iterator
@@ -69,6 +69,24 @@ def read_system(A_source: Source, b_source: Source | None, decimal: str | None =
         return Inputs(A.array, _right_hand_sides(b.array, rows, columns, notes), True, notes)
 
 
+def read_bound(
+    source: Source, role: str, length: int, decimal: str | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """The "lower" or "upper" bound on each of x's `length` entries, and notes on its file."""
+    with _blaming(source):
+        found = read_file(source.path, Expectation(decimal, vector=True, infinite=True))
+        bound, _ = _take(found, source, role, infinite=True)
+        bound = _settle_numbering(bound, _has_a_row_to_spare(bound.array, length))
+        values = bound.array
+        if values.shape not in ((length,), (length, 1), (1, length)):
+            raise InputError(
+                f"--{role} has the shape {values.shape}, but x has {length} entries. "
+                f"Give it {length} numbers, or one number in place of the file"
+            )
+    dense = values.toarray() if isinstance(values, scipy.sparse.coo_array) else values
+    return dense.ravel(), [f"{source.path}: {note}" for note in bound.notes]
+
+
 @contextmanager
 def _blaming(source: Source) -> Iterator[None]:
     try:
@@ -78,13 +96,17 @@ def _blaming(source: Source) -> Iterator[None]:
 
 
 def _take(
-    found: Contents | Variables, source: Source, role: str, with_b: bool = False
+    found: Contents | Variables,
+    source: Source,
+    role: str,
+    with_b: bool = False,
+    infinite: bool = False,
 ) -> tuple[Contents, Contents | None]:
     """The array that plays `role`, and the b beside it if there is one and it is wanted."""
     if isinstance(found, Contents):
         if source.name:
             raise InputError(f"only .npz and .mat files name their arrays: drop :{source.name}")
-        _check_finite(found.array, "its")
+        _check_finite(found.array, "its", infinite)
         return found, None
 
     arrays = {name: array for name, array in found.items() if array is not None}
@@ -94,7 +116,7 @@ def _take(
     if with_b and (beside := f"{struct}{dot}b") in arrays and beside != name:
         used["b"] = beside
     for each in used.values():
-        _check_finite(arrays[each], f"{each}'s" if each else "its")
+        _check_finite(arrays[each], f"{each}'s" if each else "its", infinite)
     note = "took " + " and ".join(f"{each} as {part}" for part, each in used.items())
     if others := [other for other in found if other not in used.values()]:
         note += f"; skipped {_list(others)}"
@@ -126,16 +148,17 @@ def _list(names: list[str]) -> str:
     return ", ".join(names[:_LISTED]) + more
 
 
-def _check_finite(array: Matrix, whose: str) -> None:
+def _check_finite(array: Matrix, whose: str, infinite: bool) -> None:
     values = np.atleast_1d(array if isinstance(array, np.ndarray) else array.data)
-    finite = np.isfinite(values)
+    finite = ~np.isnan(values) if infinite else np.isfinite(values)
     if not finite.all():
         first = np.unravel_index(np.argmin(finite), values.shape)
         place = first if isinstance(array, np.ndarray) else [axis[first] for axis in array.coords]
         axes = zip(("row", "column"), place, strict=False)
         where = ", ".join(f"{axis} {at + 1}" for axis, at in axes)
         raise InputError(
-            f"NaN or infinity in {np.count_nonzero(~finite):,} of {whose} {values.size:,} values, "
+            f"NaN{' or infinity' * (not infinite)} in "
+            f"{np.count_nonzero(~finite):,} of {whose} {values.size:,} values, "
             f"first at {where}"
         )
 

@@ -42,7 +42,7 @@ def describe_matrix(matrix: Matrix) -> str:
 
 
 def describe_solution(
-    solution: Solution, b: np.ndarray, ridge: float | None = None
+    solution: Solution, b: np.ndarray, ridge: float | None = None, bounded: bool = False
 ) -> list[tuple[str, str]]:
     """Labelled lines on a converged solve. With many right-hand sides, they give ranges."""
     lines = []
@@ -51,11 +51,15 @@ def describe_solution(
         meaning = _MEANINGS[status]
         if ridge and status != Status.ON_BOUNDARY:
             meaning = f"x minimises |Ax - b|^2 + {ridge:g} |x|^2"
+        if bounded and status == Status.ON_BOUNDARY:
+            meaning = "x is the best within the bounds, and at least one binds"
         share = f" for {count} of {b.shape[1]} right-hand sides" if b.ndim == 2 else ""
         lines.append(("status", f"{status}{share}: {meaning}"))
     if not lines:
         return [("status", "b has no columns, so there is nothing to solve")]
-    certificate = [("certificate", _describe_certificate(solution))]
+    certificate = [
+        ("certificate", _describe_certificate(solution) + ", within the bounds" * bounded)
+    ]
     return [
         *lines,
         ("residual", _describe_residual(np.asarray(solution.residual_norm), _norms(b))),

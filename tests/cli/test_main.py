@@ -114,6 +114,38 @@ def test_the_version_needs_no_file(capsys):
     assert (stop.value.code, capsys.readouterr().out) == (0, f"tajax {tajax.__version__}\n")
 
 
+def test_a_bound_that_binds_moves_the_fit(succeed):
+    # With the slope held at 1/4, the best intercept is the mean of b - t/4.
+    Path("upper.csv").write_text("limit\ninf\n0.25\n")
+    x, report = succeed("A.mtx", "b.npy", "--lower", "-1e-3", "--upper", "upper.csv")
+    np.testing.assert_allclose(x, [17 / 12, 1 / 4], rtol=1e-12)
+    assert report["status"].startswith("ON_BOUNDARY: x is the best within the bounds")
+    assert report["read"] == "upper.csv: skipped a title or header (line 1)"
+
+
+@pytest.mark.parametrize(
+    ("command", "lower", "upper"),
+    [
+        ("--lower 0", [0, 0], [np.inf, np.inf]),
+        ("--lower -inf --upper -2.5e-1", [-np.inf, -np.inf], [-0.25, -0.25]),
+        ("--lower box.npz --upper box.npz", [-np.inf, 1], [2, 3]),
+        ("--upper box.npz:other", [-np.inf, -np.inf], [4, 5]),
+    ],
+)
+def test_a_bound_is_a_number_or_a_file(monkeypatch, command, lower, upper):
+    calls = intercept_solve(monkeypatch, KeyboardInterrupt)
+    np.savez("box.npz", lower=[-np.inf, 1], upper=[2, 3], other=[[4, 5]])
+    main(["A.mtx", *command.split()])
+    np.testing.assert_array_equal(calls[0][1]["bounds"], [lower, upper])
+
+
+def test_bounds_refuse_nan_and_complex_numbers(fail):
+    np.save("nan.npy", [0, np.nan])
+    np.save("complex.npy", 1j * b)
+    assert "nan.npy: NaN in 1 of its 2 values" in fail("A.mtx", "--lower", "nan.npy")[1]
+    assert "need real numbers" in fail("A.mtx", "complex.npy", "--lower", "0")[1]
+
+
 def test_without_a_file_b_is_all_ones(succeed):
     x, report = succeed("A.mtx")
     np.testing.assert_allclose(x, [1, 0], atol=1e-14)
@@ -177,6 +209,12 @@ def test_a_failed_solve_gives_one_line_and_leaves_the_output_alone(fail):
         ("A.mtx -o missing/x.npy", "folder does not exist"),
         ("A.mtx b.npy -o b.npy", "overwrite an input"),
         ("A.mtx:A -o A.mtx", "overwrite an input"),
+        ("A.mtx --lower 2 --upper 1", "no number lies between --lower 2 and --upper 1"),
+        ("A.mtx --lower inf", "no number lies between"),
+        ("A.mtx --lower nan", "should be a number or a file"),
+        ("A.mtx --upper b.npy", "--upper has the shape (3,), but x has 2 entries"),
+        ("A.mtx --upper b.npy -o b.npy", "overwrite an input"),
+        ("A.mtx --lower 0 --radius 1", "--radius does not go with"),
         ("A.mtx --rtol -1", "--rtol: '-1' should be a finite number"),
         ("A.mtx --ridge nan", "--ridge: 'nan' should be a finite number"),
         ("A.mtx --atol small", "--atol: 'small' should be a finite number"),

@@ -26,6 +26,7 @@ class Expectation(NamedTuple):
     decimal: str | None = None  # from --decimal
     neighbour: str | None = None  # the decimal mark of A's table
     vector: bool = False  # one column is likelier than two
+    infinite: bool = False  # infinity is a value, as it is for a bound
 
 
 def read_table(text: str, expected: Expectation) -> Contents:
@@ -44,7 +45,7 @@ def read_table(text: str, expected: Expectation) -> Contents:
     layout = find_layout(sheet.rows)
     cells = [row.cells[column] for row in layout.body for column in layout.columns]
     decimal = _decimal_mark(cells, layout, sheet.separator, expected)
-    array = _parse(cells, layout, decimal or ".")
+    array = _parse(cells, layout, decimal or ".", expected.infinite)
     notes += _skipped(sheet, layout)
     if decimal == ",":
         notes.append("read commas as decimal marks")
@@ -114,7 +115,7 @@ def _decimal_mark(
     )
 
 
-def _parse(cells: list[str], layout: Layout, decimal: str) -> np.ndarray:
+def _parse(cells: list[str], layout: Layout, decimal: str, infinite: bool) -> np.ndarray:
     values = [parse_cell(cell, decimal) for cell in cells]
     if None in values:
         position = values.index(None)
@@ -128,9 +129,10 @@ def _parse(cells: list[str], layout: Layout, decimal: str) -> np.ndarray:
         advice = TITLE_ADVICE if position < len(layout.columns) else ""
         raise InputError(f"{place} has {quote(cell)}, which is not a number{advice}")
     array = np.array(values)
-    if (faults := np.flatnonzero(~np.isfinite(array))).size:
+    if (faults := np.flatnonzero(np.isnan(array) if infinite else ~np.isfinite(array))).size:
         raise InputError(
-            f"{_place(faults[0], layout)} has {quote(cells[faults[0]])}, which is NaN or infinity"
+            f"{_place(faults[0], layout)} has {quote(cells[faults[0]])}, which is NaN"
+            + " or infinity" * (not infinite)
         )
     return array.reshape(len(layout.body), len(layout.columns))
 
