@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from tajax._blocks.control import any_in_batch
+from tajax._blocks.control import max_in_batch
 from tajax._blocks.vectors import Flags
 
 State = TypeVar("State")
@@ -36,20 +36,21 @@ def update_rows(
     `wanted`, and what `update` makes of those is thrown away.
     """
     rows = len(chosen)
+    size, count = min(most, rows), jnp.sum(chosen, dtype=jnp.int32)
+    if size == 0:
+        return state
+    length = -(-rows // size) * size
+    places = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, length)
+    queue = jnp.full(length, rows, jnp.int32)
+    queue = queue.at[places].set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
 
-    def all_at_once(state: State, waiting: Flags) -> tuple[State, Flags]:
-        return where_rows(waiting, update(inputs, state, waiting), state), waiting & False
-
-    def next_group(state: State, waiting: Flags) -> tuple[State, Flags]:
-        places = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, most)
-        index = jnp.full(most, rows, jnp.int32)
-        index = index.at[places].set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
+    def next_group(group: Array, state: State) -> State:
+        if size == rows:
+            return where_rows(chosen, update(inputs, state, chosen), state)
+        index = lax.dynamic_slice_in_dim(queue, group * size, size)
         given, old = jax.tree.map(lambda array: array.at[index].get(mode="clip"), (inputs, state))
         new = update(given, old, index < rows)
-        state = jax.tree.map(lambda array, part: array.at[index].set(part, mode="drop"), state, new)
-        return state, waiting & (places >= most)
+        return jax.tree.map(lambda array, part: array.at[index].set(part, mode="drop"), state, new)
 
-    work = all_at_once if most >= rows else next_group
-    return lax.while_loop(
-        lambda s: any_in_batch(s[1]), lambda s: work(s[0], s[1]), (state, chosen)
-    )[0]
+    groups = (max_in_batch(count) + size - 1) // size
+    return lax.fori_loop(jnp.zeros_like(groups), groups, next_group, state)

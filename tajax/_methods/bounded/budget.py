@@ -21,7 +21,7 @@ _FEW_COLUMNS = 64
 _WIDEST = 4
 
 # A group's matrices should fit a core's cache, but its products want at least a few rows.
-_CACHED_NUMBERS = 2**18
+_CACHED_NUMBERS = 2**17
 _FEWEST = 8
 
 # How many copies of each array XLA keeps, with a margin.
@@ -68,7 +68,7 @@ def budget_for(method: Method, system: System, has_ridge: bool, copies: int) -> 
 
     def group(shared: int, each: int) -> int:
         fitting = max(numbers - shared, 0) // max(each + _VECTORS * (m + n), 1)
-        return min(fitting, max(_FEWEST, _CACHED_NUMBERS * _FACTORS // max(each, 1)))
+        return min(fitting, max(_FEWEST, _CACHED_NUMBERS // max(each, 1)))
 
     tableau = (short + n * has_ridge) * n
     tableau_group = group(2 * short * n, _TABLEAUS * tableau)
