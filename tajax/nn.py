@@ -6,7 +6,13 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from tajax._inputs.numbers import read_static_limits
 from tajax._methods.method import Method
-from tajax._regression.options import learnt_ridge, read_flag, read_ridge
+from tajax._regression.options import (
+    StaticBounds,
+    learnt_ridge,
+    read_flag,
+    read_ridge,
+    read_static_bounds,
+)
 from tajax._regression.regression import Fit, fit, fit_layer
 from tajax._results.failure import OnFailure, check_on_failure
 
@@ -31,6 +37,8 @@ class LeastSquares(eqx.Module):
         learn_ridge: train the ridge, through its logarithm, so that it stays positive. A fixed
             ridge is static: neither a gradient nor weight decay can move it.
         intercept: fit a constant term, which the ridge does not penalise.
+        bounds: `(lower, upper)` on X, each a scalar or of shape (n,). They are static, and the
+            intercept stays free.
         method, rtol, max_steps, on_failure: as for `tajax.solve`. All are static.
         dtype: that of `log_ridge`; by default JAX's default float. The data set that of the fit.
 
@@ -52,6 +60,7 @@ class LeastSquares(eqx.Module):
     rtol: float | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     on_failure: OnFailure = eqx.field(static=True)
+    bounds: StaticBounds | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -59,6 +68,7 @@ class LeastSquares(eqx.Module):
         *,
         learn_ridge: bool = False,
         intercept: bool = True,
+        bounds: tuple[ArrayLike, ArrayLike] | None = None,
         method: Method | None = None,
         rtol: float | None = None,
         max_steps: int | None = None,
@@ -68,6 +78,7 @@ class LeastSquares(eqx.Module):
         check_on_failure(on_failure)
         self.log_ridge, self.fixed_ridge = read_ridge(ridge, learn_ridge, dtype)
         self.intercept = read_flag(intercept, "intercept")
+        self.bounds = read_static_bounds(bounds)
         self.method = method
         self.rtol, self.max_steps = read_static_limits(rtol, max_steps)
         self.on_failure = on_failure

@@ -5,7 +5,13 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from tajax._inputs.numbers import read_static_limits
 from tajax._methods.method import Method
-from tajax._regression.options import learnt_ridge, read_flag, read_ridge
+from tajax._regression.options import (
+    StaticBounds,
+    learnt_ridge,
+    read_flag,
+    read_ridge,
+    read_static_bounds,
+)
 from tajax._regression.regression import Fit, fit_layer
 from tajax._results.failure import OnFailure, check_on_failure
 
@@ -41,12 +47,15 @@ class LeastSquares(nnx.Module):
         -1.500
     """
 
+    bounds: StaticBounds | None = None  # for a layer that was pickled without any
+
     def __init__(
         self,
         ridge: ArrayLike = 1.0,
         *,
         learn_ridge: bool = False,
         intercept: bool = True,
+        bounds: tuple[ArrayLike, ArrayLike] | None = None,
         method: Method | None = None,
         rtol: float | None = None,
         max_steps: int | None = None,
@@ -57,6 +66,7 @@ class LeastSquares(nnx.Module):
         log_ridge, self.fixed_ridge = read_ridge(ridge, learn_ridge, dtype)
         self.log_ridge = None if log_ridge is None else nnx.Param(log_ridge)
         self.intercept = read_flag(intercept, "intercept")
+        self.bounds = nnx.static(read_static_bounds(bounds))
         self.method = nnx.static(method)
         self.rtol, self.max_steps = read_static_limits(rtol, max_steps)
         self.on_failure = on_failure

@@ -1,7 +1,7 @@
 """The arguments of a layer, and the ridge that it learns."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from tajax._blocks.vectors import working_dtype
+from tajax._inputs.bounds import read_bounds
 from tajax._inputs.numbers import read_number, read_static_number
+
+StaticBounds: TypeAlias = tuple[float | tuple[float, ...], ...]
 
 
 def read_flag(flag: Any, name: str) -> bool:
@@ -34,6 +37,24 @@ def read_ridge(
     if ridge == 0:
         raise ValueError("ridge is 0, but a learnt ridge is positive. Start it above 0.")
     return jnp.asarray(math.log(ridge), dtype), None
+
+
+def read_static_bounds(bounds: Any) -> StaticBounds | None:
+    """The bounds as Python numbers, so that they add no leaf to a layer."""
+    if bounds is None:
+        return None
+    sides = read_bounds(bounds)
+    for side in sides:
+        if isinstance(side, jax.core.Tracer):
+            raise TypeError(
+                "bounds is traced, but a layer's are static. Pass numbers, or call tajax.nn.fit."
+            )
+        if side.ndim > 1:
+            raise ValueError(
+                f"bounds has a side of shape {side.shape}. Make it a scalar, or give it one number "
+                "for each feature."
+            )
+    return tuple(tuple(map(float, side.tolist())) if side.ndim else float(side) for side in sides)
 
 
 def learnt_ridge(log_ridge: Float[Array, ""]) -> Float[Array, ""]:

@@ -16,6 +16,7 @@ from tajax._blocks.sizes import underflows
 from tajax._blocks.vectors import epsilon, ratio, real_dtype, working_dtype
 from tajax._calls.solve import solution_specs, solve
 from tajax._inputs.arrays import as_array
+from tajax._inputs.bounds import read_bounds
 from tajax._inputs.host_data import check_host_data
 from tajax._inputs.numbers import read_number, read_static_limits
 from tajax._inputs.underflow import check_no_underflow
@@ -90,6 +91,7 @@ def fit(
     *,
     ridge: ArrayLike | None = 1.0,
     intercept: bool = True,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
     method: Method | None = None,
     rtol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -107,6 +109,8 @@ def fit(
             If all are 0, so is every prediction.
         ridge: a scalar, 0 or more, which may be traced. At 0, X has the least norm.
         intercept: fit a constant term, which the ridge does not penalise. It is static.
+        bounds: `(lower, upper)` on X, each a scalar or of shape (n,). They may be traced, and get
+            gradients. The intercept stays free.
         method, rtol, max_steps, on_failure: as for `tajax.solve`.
 
     Example:
@@ -118,7 +122,7 @@ def fit(
     """
     settings = {"method": method, "rtol": rtol, "max_steps": max_steps, "on_failure": on_failure}
     data = {"features": features, "targets": targets}
-    return _fit(data, weights, ridge, read_flag(intercept, "intercept"), settings)
+    return _fit(data, weights, ridge, read_flag(intercept, "intercept"), bounds, settings)
 
 
 @as_one_operation
@@ -128,11 +132,16 @@ def fit_layer(layer: Any, features: Any, targets: Any, weights: Any) -> Fit:
         name: getattr(layer, name) for name in ("method", "rtol", "max_steps", "on_failure")
     }
     data = {"support_features": features, "support_targets": targets}
-    return _fit(data, weights, layer.ridge, layer.intercept, settings)
+    return _fit(data, weights, layer.ridge, layer.intercept, layer.bounds, settings)
 
 
 def _fit(
-    data: dict[str, Any], weights: Any, ridge: Any, intercept: bool, settings: dict[str, Any]
+    data: dict[str, Any],
+    weights: Any,
+    ridge: Any,
+    intercept: bool,
+    bounds: Any,
+    settings: dict[str, Any],
 ) -> Fit:
     features, targets, weights = _read_data(data, weights)
     ridge = None if ridge is None else read_number(ridge, "ridge")
@@ -141,19 +150,20 @@ def _fit(
     check_host_data(data, features, targets, weights, ridge, settings["on_failure"])
     check_on_failure(on_failure := settings.pop("on_failure"))
     rtol = None if settings["rtol"] is None else read_number(settings["rtol"], "rtol")
-    arrays = features, targets, weights, ridge, rtol
+    bounds = None if bounds is None else read_bounds(bounds)
+    arrays = features, targets, weights, bounds, ridge, rtol
     static = intercept, settings["method"], read_static_limits(None, settings["max_steps"])[1]
     return run_checked(
         lambda mode: _fitted(*arrays, *static, mode),
         lambda fit: fit.solution.status.code,
         on_failure,
         "tajax.nn.fit",
-        dict(zip((*data, "weights", "ridge", "rtol"), arrays, strict=True)),
+        dict(zip((*data, "weights", "bounds", "ridge", "rtol"), arrays, strict=True)),
     )
 
 
-def _fit_specs(features: Array, targets: Array, *_: Any) -> Fit:
-    solution = solution_specs(DenseMap(features), None, targets, None, None, None)
+def _fit_specs(features: Array, targets: Array, weights: Any, bounds: Any, *_: Any) -> Fit:
+    solution = solution_specs(DenseMap(features), None, targets, None, weights, bounds)
     return Fit(solution, REPLICATED, solution.steps)  # type: ignore[arg-type]
 
 
@@ -162,6 +172,7 @@ def _fitted(
     features: Array,
     targets: Array,
     weights: Array | None,
+    bounds: tuple[Array, Array] | None,
     ridge: Array | None,
     rtol: Array | None,
     intercept: bool,
@@ -173,7 +184,7 @@ def _fitted(
     eps = epsilon(features.dtype) if jnp.issubdtype(features.dtype, jnp.inexact) else 0
     features, targets = features.astype(dtype), targets.astype(dtype)
     options = {"ridge": ridge, "weights": weights, "rtol": rtol, "max_steps": max_steps}
-    solved = partial(solve, method=method, on_failure=on_failure, **options)
+    solved = partial(solve, bounds=bounds, method=method, on_failure=on_failure, **options)
     if not intercept:
         no_level = jnp.zeros_like(targets, shape=targets.shape[1:])
         no_centre = jnp.zeros_like(features, shape=features.shape[1:])
@@ -185,7 +196,9 @@ def _fitted(
         jnp.where(underflows(features, in_matrix=True), features, A.rows),
         jnp.where(underflows(targets, in_matrix=False), targets, b.rows),
     )
-    x, level = _restore(solution.x, A, b, None if ridge is None else noise)
+    # A ridge can make x stray from the row space, but bounds may rightly hold it outside.
+    may_stray = ridge is not None and bounds is None
+    x, level = _restore(solution.x, A, b, noise if may_stray else None)
     return Fit(eqx.tree_at(lambda solution: solution.x, solution, x), A.centre, level)
 
 
