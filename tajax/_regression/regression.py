@@ -183,7 +183,12 @@ def _fitted(
     dtype = working_dtype(features.dtype, targets.dtype)
     eps = epsilon(features.dtype) if jnp.issubdtype(features.dtype, jnp.inexact) else 0
     features, targets = features.astype(dtype), targets.astype(dtype)
-    options = {"ridge": ridge, "weights": weights, "rtol": rtol, "max_steps": max_steps}
+    options: dict[str, Any] = {
+        "ridge": ridge,
+        "weights": weights,
+        "rtol": rtol,
+        "max_steps": max_steps,
+    }
     solved = partial(solve, bounds=bounds, method=method, on_failure=on_failure, **options)
     if not intercept:
         no_level = jnp.zeros_like(targets, shape=targets.shape[1:])

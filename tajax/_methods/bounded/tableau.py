@@ -211,7 +211,7 @@ def _factor(
     s, entries = len(upper), upper[:, jnp.argsort(order)]
 
     # Column j of the inverse is long if column j nearly depends on those before it.
-    growth = norm(triangular_inverse(upper[:, :s]).T)
+    growth = norm(triangular_inverse(upper[:, :s], free.any()).T)
     margin = jnp.where(first, CUTOFF**2, 1).astype(x.dtype)
     independent = free[order[:s]] & (margin * epsilon(x.dtype) * growth < 1)
     rank = jnp.min(jnp.where(independent, s, jnp.arange(s, dtype=jnp.int32)))
@@ -228,7 +228,7 @@ def _factor(
 def _sensitivity(tableau: _Tableau) -> tuple[Vector, Scalar]:
     """How far a unit change of b can move each basic entry, and the basic columns' κ."""
     triangle = tableau.triangle
-    inverse = triangular_inverse(triangle)
+    inverse = triangular_inverse(triangle, tableau.rank > 0)
     condition = power_steps(triangle, 3)[1] * power_steps(inverse, 3)[1]
     return tableau.spread(norm(inverse)), jnp.maximum(condition, 1)
 
