@@ -25,7 +25,7 @@ class Status:
     | --- | --- | --- |
     | `SOLVED` | 0 | Ax = b, to the tolerance |
     | `LEAST_SQUARES` | 1 | x minimises the objective, but a residual remains |
-    | `ON_BOUNDARY` | 2 | x minimises it within the radius, and the radius binds |
+    | `ON_BOUNDARY` | 2 | x minimises it within the radius or the bounds, and one binds |
     | `MAX_STEPS` | 3 | the steps ran out |
     | `STALLED` | 4 | rounding allows no more progress |
     | `NONFINITE` | 5 | NaN or inf in the input or the answer, or an invalid traced argument |
