@@ -195,7 +195,7 @@ def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Pla
     retry = anchored & ~inside & ~damped
     slope = Inverse(at_trial, plan).along_ridge(outcome, ~(unbound | retry | old.done))
     slope = units.to_user(slope)
-    tangent = _along_tangent(x, slope, radius, ridge_of(at_trial))
+    tangent = _along_tangent(x, slope, radius, _fastest_rate(at_trial))
     newton, landed = multiplier + tangent.newton, multiplier + tangent.landing
 
     # A solve that took no step has found nothing that rounding would let it improve. Nor has one
@@ -203,6 +203,8 @@ def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Pla
     blurred = (
         jnp.abs(tangent.landing) * tangent.fastest <= epsilon(radius.dtype) * outcome.condition
     )
+    # If 0 has proved too small, then only that error can point below it.
+    landed = jnp.where(blurred & (old.lower >= 0) & (landed <= 0), multiplier, landed)
     close = tangent.is_exact | blurred | (outcome.steps == 0) | (problem.rtol > 0)
     holds, _ = _judge(penalised(problem, jnp.maximum(landed, 0)), x + times(tangent.landing, slope))
     lands = ~unbound & ~retry & tangent.reaches & (landed >= 0) & close & holds.stationary
@@ -245,14 +247,23 @@ class _Tangent(NamedTuple):
     """A bound on the relative rate at which any part of x changes with μ."""
 
 
-def _along_tangent(x: Block, slope: Block, radius: Scalars, penalty: Scalars) -> _Tangent:
+def _fastest_rate(problem: Problem) -> Scalars:
+    """The part of x along a singular value σ changes with μ at the rate 1 / (σ² + λ + μ)."""
+    ridge, rounding = ridge_of(problem), problem.system.rounding
+    if rounding is None or rounding.spectrum is None:
+        return ratio(1, ridge)
+    gains = rounding.gains(ridge, problem.system.is_damped(ridge))
+    rate = jnp.max(entrywise(rounding.spectrum.slopes, gains), axis=1)
+    return jnp.where(rate > 0, rate, ratio(1, ridge))  # a batch too large to round has no slopes
+
+
+def _along_tangent(x: Block, slope: Block, radius: Scalars, fastest: Scalars) -> _Tangent:
     length = safe_norm(x)
     unit, tangent = times(ratio(1, length), x), times(ratio(1, length), slope)
     rate, speed = inner(unit, tangent), norm(tangent)
     excess = (1 - ratio(radius, length)) * (1 + ratio(radius, length))
     discriminant = rate**2 - speed**2 * excess
     landing = ratio(excess, jnp.sqrt(jnp.maximum(discriminant, 0)) - rate)
-    # The part of x along a singular value σ changes at the rate 1 / (σ² + λ + μ).
-    fastest = jnp.maximum(speed, ratio(1, penalty))
+    fastest = jnp.maximum(speed, fastest)
     is_exact = landing**2 * speed * fastest <= epsilon(radius.dtype)
     return _Tangent(ratio(1 - length / radius, rate), landing, discriminant > 0, is_exact, fastest)
