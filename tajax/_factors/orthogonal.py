@@ -28,8 +28,8 @@ def by_qr(first: Rounding, ridge: Scalar | None, G: Square, cutoff: Scalar) -> R
         return scale[:, None] * unit_inverse, identity, identity, first.kept, inverse_norm
 
     def revealed() -> tuple:
-        M, N, Z, kept = reveal(R, first.lengths, cutoff)
-        return M, N, Z, kept, power_steps(times(first.lengths, M), 4)[1]
+        found, inverse_norm = reveal(R, first.lengths, cutoff)
+        return *found, inverse_norm
 
     unclear = any_in_batch(~clearly_full & jnp.isfinite(cutoff))
     M, N, Z, kept, inverse_norm = lax.cond(unclear, revealed, direct)

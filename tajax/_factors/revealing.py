@@ -18,7 +18,7 @@ from tajax._blocks.control import any_in_batch, max_in_batch
 from tajax._blocks.products import matmul
 from tajax._blocks.vectors import Scalar, entrywise, epsilon, norm, probe, ratio, times
 from tajax._factors.qr import thin_qr
-from tajax._factors.rounding import MANY_COLUMNS, Square
+from tajax._factors.rounding import MANY_COLUMNS, Square, power_steps
 
 # With many columns, these parts of Z are tried first. One stands if its last few are dropped.
 _LOW_RANKS = (0.3, 0.6)
@@ -47,8 +47,8 @@ class Revealed(NamedTuple):
     kept: Bool[Array, " width"]
 
 
-def reveal(R: Square, lengths: Float[Array, " s"], cutoff: Scalar) -> Revealed:
-    """The rounding of R. A dead column has the length 0.
+def reveal(R: Square, lengths: Float[Array, " s"], cutoff: Scalar) -> tuple[Revealed, Scalar]:
+    """The rounding of R, and ‖R⁺‖ for unit columns. A dead column has the length 0.
 
     The rank of graded columns is judged at unit length, so that their units do not matter. No
     direction above the user's `cutoff` is dropped, and Z is orthonormal in the user's units, which
@@ -85,7 +85,8 @@ def reveal(R: Square, lengths: Float[Array, " s"], cutoff: Scalar) -> Revealed:
         hint = jnp.sum(jnp.abs(jnp.diagonal(even)) > _HINT * cutoff, dtype=jnp.int32)
         start = Revealed(even, even, even, live), needs(hint), jnp.array(True)
         found = lax.while_loop(lambda state: state[2], attempt, start)[0]
-    return lax.cond(graded, lambda: _in_own_units(R, lengths, found), lambda: found)
+    inverse_norm = power_steps(times(lengths * stretch, found.inverse), 4)[1]
+    return lax.cond(graded, lambda: _in_own_units(R, lengths, found), lambda: found), inverse_norm
 
 
 def _product(left: Square, right: Columns) -> Columns:

@@ -257,9 +257,8 @@ def _refine(
 
         is_first = state.first == 0
         first = jnp.where(is_first, size, state.first)
-        # A rounding that was built for another ridge may leave more than it expects.
-        seen = 0 if sides.ridge is None else ratio(size, state.last)
-        left = size * jnp.maximum(seen, rounding.contraction)
+        # A step may leave more than the rounding expects, as when that was built for another ridge.
+        left = size * jnp.maximum(ratio(size, state.last), rounding.contraction)
         # Rounding v to its dtype moves y by about this much.
         floor = eps / 2 * jnp.maximum(first, largest(entrywise(rounding.lengths, v)))
         going = (size > 0) & (is_first | ((left > floor) & (size < _SHRINKING * state.last)))

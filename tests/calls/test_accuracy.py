@@ -41,7 +41,10 @@ SPECTRA = {
 )
 def test_prescribed_spectra_meet_the_accuracy_rule(m, n, dtype, method):
     rng, short = np.random.default_rng(0), min(m, n)
-    for condition in [1, 30, 1e3] if eps(dtype) > 1e-10 else [1, 1e4, 1e6, 1e8]:
+    conditions = [1, 30, 1e3] if eps(dtype) > 1e-10 else [1, 1e4, 1e6, 1e8]
+    if method is None:
+        conditions.append(0.01 / eps(dtype))
+    for condition in conditions:
         for rank in (short, short - 1, short // 2, 1):
             for spectrum in SPECTRA.values():
                 A = with_spectrum(rng, m, n, spectrum(condition, rank), dtype)
@@ -111,10 +114,9 @@ def test_certified_fits_lose_at_most_two_digits_to_numpy(data, name):
     assert correct_digits(tajax.solve(A, b).x, certified) >= numpy_digits - 2
 
 
-def test_filip_with_scaled_columns_has_six_digits(data):
+def test_filip_with_its_columns_as_they_come_has_six_digits(data):
     A, b, certified = certified_fit(data, "Filip")
-    lengths = np.linalg.norm(A, axis=0)
-    assert correct_digits(tajax.solve(A / lengths, b).x / lengths, certified) >= 6
+    assert correct_digits(tajax.solve(A, b).x, certified) >= 6
 
 
 def test_a_float32_line_through_ten_thousand_points_keeps_slope_and_intercept():
