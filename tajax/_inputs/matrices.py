@@ -3,11 +3,13 @@
 `read_map` and `read_vector` run before `jit`, where host data is still known. `align` runs inside.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.export import is_symbolic_dim
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
@@ -16,7 +18,7 @@ from tajax._blocks.vectors import Block, working_dtype
 from tajax._inputs.arrays import as_array, is_array_like
 from tajax._inputs.functions import Operator, function_map
 from tajax._inputs.sparse_formats import is_sparse, sparse_map
-from tajax._inputs.underflow import check_no_underflow
+from tajax._inputs.underflow import before_cast, check_no_underflow
 from tajax._operators.dense import DenseMap
 from tajax._operators.frames import ColumnsFrame, Frame
 from tajax._operators.function import FunctionMap
@@ -52,6 +54,11 @@ def read_map(A: Any) -> UserMap:
     if A.ndim != 2:
         mend = "For a batch of matrices, use jax.vmap." if A.ndim > 2 else "Reshape it to (m, n)."
         raise ValueError(f"A has the shape {A.shape} but must be 2-D. {mend}")
+    if any(map(is_symbolic_dim, A.shape)):
+        raise ValueError(
+            f"A has the symbolic shape {A.shape}, but only the size of a batch and the columns of "
+            "b may be left open. Pad A to a fixed shape, and give the added rows weights of 0."
+        )
     return sparse_map(A) if is_sparse(A) else DenseMap(A)
 
 
@@ -85,6 +92,7 @@ def align(A: UserMap, b: PyTree) -> Aligned:
     """Check b against A, and promote both."""
     if isinstance(A, FunctionMap):
         A = A.accepting(b)
+        b = jax.tree.map(partial(before_cast, dtype=A.dtype, in_matrix=False), b)
         return Aligned(A, A.codomain.to_rows(b, "b"), A.domain, A.codomain)
     m, n = A.shape
     if b.ndim not in (1, 2):
@@ -98,9 +106,16 @@ def align(A: UserMap, b: PyTree) -> Aligned:
             f"For many right-hand sides, give b the shape ({m}, k)."
         )
     dtype = working_dtype(A.dtype, b.dtype)
+    A = jax.tree.map(partial(before_cast, dtype=dtype, in_matrix=True), A)
+    b = before_cast(b, dtype, in_matrix=False)
     b_frame = ColumnsFrame(b.shape, dtype)
     x_frame = ColumnsFrame((n, *b.shape[1:]), dtype)
     return Aligned(A.astype(dtype), b_frame.to_rows(b, "b"), x_frame, b_frame)
+
+
+def has_open_columns(A: UserMap, b: PyTree) -> bool:
+    """Whether `jax.export` has left the number of right-hand sides open."""
+    return not isinstance(A, FunctionMap) and b.ndim == 2 and is_symbolic_dim(b.shape[1])
 
 
 def column_spec(A: UserMap, b: PyTree) -> PartitionSpec:

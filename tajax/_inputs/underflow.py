@@ -1,4 +1,4 @@
-"""Host data that a cast to the dtype of the solve would turn into zeros.
+"""Data that a cast to the dtype of the solve would turn into zeros.
 
 A number that is too large becomes inf, and fails the solve. One that is too small becomes 0, and
 leaves no trace: the solve would be right about another problem. So it is caught before the cast.
@@ -7,8 +7,13 @@ leaves no trace: the solve would be right about another problem. So it is caught
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from tajax._blocks.sizes import is_flushed, underflow_mark
 
 
 def check_no_underflow(
@@ -40,3 +45,23 @@ def check_no_underflow(
             f"which is 0 in {info.dtype}. Rescale the data"
             + (", or compute in float64 with jax_enable_x64." if info.bits < 64 else ".")
         )
+
+
+def before_cast(values: Array, dtype: DTypeLike, *, in_matrix: bool) -> Array:
+    """The values, with NaN for those that matter and that a cast to `dtype` would make 0.
+
+    XLA's casts between 32 and 64 bits do that in both directions, to what is not normal in 32.
+    """
+    if not jnp.issubdtype(values.dtype, jnp.inexact) or values.dtype == jnp.float16:
+        return values
+    if (jnp.finfo(values.dtype).bits == 64) == (jnp.finfo(dtype).bits == 64):
+        return values
+    mark = underflow_mark(np.float32, in_matrix=in_matrix)
+    axis = 0 if values.ndim == 2 and not in_matrix else None
+
+    def spoil(_: Any, values: Array) -> Array:
+        has_large = jnp.any(jnp.abs(values) > mark, axis, keepdims=True)
+        return jnp.where(is_flushed(values, np.float32) & ~has_large, jnp.nan, values)
+
+    # As a solve with the identity, this stays linear to JAX, which can then transpose x in b.
+    return lax.custom_linear_solve(lambda v: v, jnp.asarray(values), spoil, lambda _, v: v)

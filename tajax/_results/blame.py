@@ -140,10 +140,17 @@ def _is_too_small(array: _Array, dtype: np.dtype, by_column: bool) -> np.ndarray
     sizes, batch_axes = _sizes(array.values), array.values.ndim - array.own_axes
     if array.argument in ("matvec", "rtol", *_MAY_BE_INFINITE):
         return np.zeros(sizes.shape, bool)
+    dtype = _narrower(array, dtype)
     axes = tuple(range(batch_axes, sizes.ndim))[: 1 if by_column else None]
     largest = np.max(sizes, axis=axes, keepdims=True, initial=0, where=np.isfinite(sizes))
     matters = largest <= underflow_mark(dtype, in_matrix=not by_column)
     return matters & (sizes > 0) & (sizes < smallest_normal(dtype))
+
+
+def _narrower(array: _Array, dtype: np.dtype) -> np.dtype:
+    """The dtype in which the array's numbers can underflow: the solve's, or its own."""
+    own = array.values.dtype
+    return own if own in (np.float32, np.complex64) else dtype
 
 
 def _is_live(array: _Array, weights: list[_Array]) -> np.ndarray | bool:
@@ -170,10 +177,11 @@ def _describe(array: _Array, bad: np.ndarray, dtype: np.dtype, *, maskable: bool
     words = f"{array.name}{list(map(int, entry)) or ''} is {value!s}"
     if item:
         words += f" in item {', '.join(map(str, item))} of the batch"
-    size, real = _sizes(np.asarray(value)), jnp.finfo(dtype).dtype
+    size = _sizes(np.asarray(value))
     if array.argument in _NEVER_NEGATIVE and not 0 <= value < np.inf:
         advice = f"It must be {'finite, and ' * (array.argument not in _MAY_BE_INFINITE)}0 or more."
     elif np.isfinite(size):
+        real = jnp.finfo(_narrower(array, dtype)).dtype
         words += f", which counts as {'0' if size < 1 else 'inf'} in {real}"
         advice = "Rescale the data" + ", or use float64" * (real.itemsize < 8) + "."
     else:
