@@ -1,0 +1,163 @@
+"""JAX's transformations × the kinds of A × the options of `solve`, pairwise, against NumPy.
+
+To add an option, give it a line in `FACTORS`, its value in `OPTIONS`, and its meaning in `oracle`.
+The rows are chosen so that every two choices meet, unless `APART` says that they cannot.
+"""
+
+import contextlib
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.experimental.sparse import BCOO
+
+import tajax
+from tests.oracles import along, minimiser, pairing, random_like
+
+M, N = 6, 3
+rng = np.random.default_rng(0)
+# A is `left @ RIGHT[rank]`, so that a change of `left` keeps its rank.
+POINT = {"left": rng.standard_normal((M, N)), "b": 3 * rng.standard_normal(M)}
+RIGHT = {"full": np.eye(N), "deficient": np.array([[1.0, 0, 1], [0, 1, 2], [0, 0, 0]])}
+OTHER, STEP, COTANGENT = random_like(rng, POINT), random_like(rng, POINT), rng.standard_normal(N)
+BATCH = jax.tree.map(lambda *items: np.stack(items), POINT, OTHER)
+
+OPTIONS = {
+    "ridge": 0.3,
+    "weights": np.array([1.0, 0, 2, 0.5, 3, 1]),
+    "x0": np.array([0.1, -0.2, 0.05]),
+    "radius": 0.4,
+    "bounds": (-0.3, np.array([0.2, 5.0, 0.3])),
+    "preconditioner": lambda x: np.array([1.0, 0.5, 2.0]) * x,
+}
+KINDS = {
+    "dense": lambda A: A,
+    "prepared": tajax.prepare,
+    "sparse": lambda A: BCOO((A.ravel(), np.argwhere(np.ones((M, N)))), shape=(M, N)),
+    "operator": lambda A: tajax.Operator(lambda x: A @ x, jnp.zeros(N)),
+}
+
+
+def oracle(A, b, *, bounds=None, preconditioner=None, **options):
+    if bounds is None:
+        return minimiser(A, b, **options)
+    root = np.sqrt(options.get("weights", np.ones(M)))
+    A = np.vstack([root[:, None] * A, np.sqrt(options.get("ridge", 0)) * np.eye(N)])
+    bounds = tuple(np.broadcast_to(side, N) for side in bounds)
+    return scipy.optimize.lsq_linear(A, np.pad(root * b, (0, N)), bounds, "bvls", tol=1e-15).x
+
+
+def each(exact):
+    return np.stack([exact(POINT), exact(OTHER)])
+
+
+def slope(exact):
+    return along(exact, POINT, STEP, step=1e-4)
+
+
+def vmap(solve, exact):
+    return jax.jit(jax.vmap(solve))(BATCH), each(exact)
+
+
+def jvp(solve, exact):
+    return jax.jit(lambda point: jax.jvp(solve, (point,), (STEP,))[1])(POINT), slope(exact)
+
+
+def grad_of_scan(solve, exact):
+    def loss(points):
+        return jax.lax.map(jax.checkpoint(solve), points)[0] @ COTANGENT
+
+    gradient = jax.tree.map(lambda part: part[0], jax.jit(jax.grad(loss))(BATCH))
+    return pairing(gradient, STEP), slope(exact) @ COTANGENT
+
+
+def transpose(solve, exact):
+    transposed = jax.linear_transpose(lambda b: solve(POINT | {"b": b}), POINT["b"])
+    inverse = np.stack([exact(POINT | {"b": b}) for b in np.eye(M)])
+    return jax.jit(transposed)(COTANGENT)[0], inverse @ COTANGENT
+
+
+def shard_map(solve, exact):
+    """Even on one device, the arguments have types that vary."""
+    mesh = jax.make_mesh((1,), ("devices",), (jax.sharding.AxisType.Auto,))
+    specs = {"in_specs": jax.P("devices"), "out_specs": jax.P("devices")}
+    return jax.jit(jax.shard_map(solve, mesh=mesh, **specs))(POINT), exact(POINT)
+
+
+def export(solve, exact):
+    specs = jax.export.symbolic_args_specs((BATCH,), "items, ...")
+    exported = jax.export.export(jax.jit(jax.vmap(solve)))(*specs)
+    return exported.call(BATCH), each(exact)
+
+
+@contextlib.contextmanager
+def all_switches():
+    with (
+        jax.transfer_guard("disallow"),
+        jax.debug_nans(True),
+        jax.debug_infs(True),
+        jax.disable_jit(),
+        jax.checking_leaks(),
+    ):
+        yield
+
+
+def switches(solve, exact):
+    return solve(jax.device_put(POINT), all_switches()), exact(POINT)
+
+
+TRANSFORMATIONS = [vmap, jvp, grad_of_scan, transpose, shard_map, export, switches]
+TRANSFORMATIONS = {function.__name__: function for function in TRANSFORMATIONS}
+
+# A row takes one choice from each line. None leaves an option out.
+FACTORS = [
+    list(TRANSFORMATIONS),
+    list(KINDS),
+    ["full", "deficient"],
+    [None, "radius", "bounds", "preconditioner"],
+    [None, "ridge"],
+    [None, "weights"],
+    [None, "x0"],
+]
+APART = [
+    *({"transpose", option} for option in ("x0", "radius", "bounds")),  # x is not linear in b
+    *({"deficient", option} for option in ("bounds", "preconditioner")),  # x is not the shortest
+]
+
+
+def pairs_in(row):
+    return {frozenset(pair) for pair in itertools.combinations(filter(None, row), 2)}
+
+
+def pairwise_rows():
+    """Greedily, the row with the most pairs that are still missing, and then the fewest options."""
+    rows = (row for row in itertools.product(*FACTORS))
+    pairs = {row: pairs_in(row) for row in rows if pairs_in(row).isdisjoint(map(frozenset, APART))}
+    missing = set().union(*pairs.values())
+    while missing:
+        best = max(pairs, key=lambda row: (len(pairs[row] & missing), row.count(None)))
+        missing -= pairs[best]
+        yield tuple(filter(None, best))
+
+
+@pytest.mark.parametrize("row", list(pairwise_rows()), ids="-".join)
+def test_a_transformed_solve_agrees_with_numpy(row):
+    transformation, kind, rank, *names = row
+    options = {name: OPTIONS[name] for name in names}
+    static = {"on_failure": "nan" if transformation == "export" else "raise"}
+    if kind == "sparse":  # the Operator has the default method, which is slower to compile
+        static["method"] = tajax.ConjugateTriangle(memory_bytes=0)
+
+    def solve(point, context=None):
+        A = KINDS[kind](point["left"] @ RIGHT[rank])
+        with context or contextlib.nullcontext():
+            return tajax.solve(A, point["b"], **static, **options).x
+
+    def exact(point):
+        return oracle(point["left"] @ RIGHT[rank], point["b"], **options)
+
+    found, expected = TRANSFORMATIONS[transformation](solve, exact)
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
