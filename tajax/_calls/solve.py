@@ -28,7 +28,7 @@ from tajax._calls.prepare import choose_method, read_matrix, still_known
 from tajax._inputs.bounds import box_of, read_bounds
 from tajax._inputs.functions import Operator
 from tajax._inputs.host_data import check_host_data
-from tajax._inputs.matrices import align, column_spec, read_vector
+from tajax._inputs.matrices import align, column_spec, has_open_columns, read_vector
 from tajax._inputs.numbers import MOST_STEPS, is_valid, read_number, read_steps
 from tajax._inputs.preconditioners import read_preconditioner
 from tajax._methods.bounded.budget import check_takes_bounds, default_max_steps
@@ -206,6 +206,14 @@ def _solve(
     preconditioner: Preconditioner | None,
     plan: Plan,
 ) -> Solution:
+    if has_open_columns(given, b):  # no block has an open size, but a batch may
+
+        def column(b: Array, x0: Array | None, ridge: Array | None) -> Solution:
+            own = numbers._replace(ridge=ridge)
+            return _solve(given, known, b, x0, weights, bounds, own, preconditioner, plan)
+
+        ridge_axis = 0 if numbers.ridge is not None and numbers.ridge.ndim else None
+        return jax.vmap(column, (1, 1, ridge_axis), -1)(b, x0, numbers.ridge)
     A, b, x_frame, b_frame = align(given, b)
     if numbers.ridge is not None:
         numbers = numbers._replace(ridge=b_frame.for_each_column(numbers.ridge, "ridge"))
