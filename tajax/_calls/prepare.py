@@ -9,22 +9,35 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.meshes import REPLICATED, spec_of
 from tajax._blocks.vectors import working_dtype
+from tajax._factors.from_gram import GramRounding
+from tajax._factors.rounding import Rounding
 from tajax._inputs.matrices import HoldsMap, read_map
 from tajax._methods.conjugate import ConjugateTriangle
+from tajax._methods.gram_triangle import GramTriangle
 from tajax._methods.method import Method
 from tajax._methods.rounded import RoundedTriangle
 from tajax._objective.scaling import Known, scaled_problem
 from tajax._objective.screening import rough_size
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import UserMap
+from tajax._operators.sparse import SparseMap
 
 _FOR_DENSE = RoundedTriangle()
+_FOR_SPARSE = GramTriangle()
 _FOR_OTHERS = ConjugateTriangle(lazy=True)
+
+# A prepared matrix is rounded if that would pay for this many right-hand sides, with gradients.
+_EXPECTED_COLUMNS = 16
+
+# For `RoundedTriangle`, an A that is not dense is made so only if that takes no more room than
+# this many of its s × s factors, or no more than this many numbers.
+_TALLEST = 4
+_FEW_NUMBERS = 2**16
 
 
 class Prepared(HoldsMap):
@@ -46,23 +59,29 @@ class Prepared(HoldsMap):
         rounding, size = self.known.rounding, self.known.size
         if rounding is None:
             return jnp.full_like(size, -1 if min(self.map.shape) else 0, jnp.int32)
-        return jnp.where(jnp.isfinite(size), jnp.sum(rounding.kept, axis=-1, dtype=jnp.int32), -1)
+        known = jnp.isfinite(size) & _is_resolved(rounding)
+        return jnp.where(known, jnp.sum(rounding.kept, axis=-1, dtype=jnp.int32), -1)
 
     @property
     def condition(self) -> Float[Array, ""]:
         """As for a `Solution`. Without a factor it is 1, the only bound known before a solve."""
         rounding = self.known.rounding
-        return lax.stop_gradient(
-            jnp.ones_like(self.known.size) if rounding is None else rounding.own_condition
-        )
+        if rounding is None:
+            return jnp.ones_like(self.known.size)
+        return lax.stop_gradient(jnp.where(_is_resolved(rounding), rounding.own_condition, 1))
+
+
+def _is_resolved(rounding: Rounding) -> Bool[Array, ""] | bool:
+    return rounding.resolved if isinstance(rounding, GramRounding) else True
 
 
 @as_one_operation
 def prepare(A: Any, *, method: Method | None = None) -> Prepared:
     """Do the one-time work on A, so that a loop with a fixed A pays for it once.
 
-    That is the sparse layout, the estimate of the norm and, for a dense A, the factor. Pass the
-    result wherever A would go, through `jit` too. Gradients reach b, and they reach A if `prepare`
+    That is the sparse layout, the estimate of the norm and the factor, which a sparse A gets
+    if its short side is small and steps would be slow. Pass the result
+    wherever A would go, through `jit` too. Gradients reach b, and they reach A if `prepare`
     is called inside the differentiated function. Prepare again whenever A changes.
 
     The factor belongs to A alone. A solve with `weights`, `ridge` or `radius`, or with a b of a
@@ -81,7 +100,14 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
         [2.  0.5]
     """
     A = read_map(A)
-    return _prepare(A, choose_method(method, A))
+    prepared = _prepare(A, choose_method(method, A))
+    rounding = prepared.known.rounding
+    resolved = rounding is None or _is_resolved(rounding)
+    if isinstance(resolved, jax.core.Tracer) or resolved:
+        return prepared
+    # A rounding that no solve will use need not be stored, compiled for, or tried again.
+    assert isinstance(prepared.method, GramTriangle)
+    return Prepared(prepared.map, prepared.known._replace(rounding=None), prepared.method.steps)
 
 
 def _prepared_specs(A: UserMap, method: Method) -> Prepared:
@@ -103,7 +129,7 @@ def _prepare(A: UserMap, method: Method) -> Prepared:
     A = A.astype(working_dtype(A.dtype))
     size = rough_size(A, lax.stop_gradient(A).arranged(), None)
     problem = scaled_problem(A, jnp.zeros((0, A.shape[0]), A.dtype), known=Known(size, size, None))
-    system = replace(problem.system, rough=A.is_dense, prepared=True)
+    system = replace(problem.system, rough=A.is_dense, prepared=True, columns=_EXPECTED_COLUMNS)
     system = method.setup(system, None)
     return Prepared(
         A, Known(size, system.norm / problem.root / problem.root, system.rounding), method
@@ -113,12 +139,18 @@ def _prepare(A: UserMap, method: Method) -> Prepared:
 def choose_method(method: Method | None, A: UserMap) -> Method:
     """The user's method, or the default for this kind of A."""
     if method is None:
-        return _FOR_DENSE if A.is_dense else _FOR_OTHERS
+        return (
+            _FOR_DENSE if A.is_dense else _FOR_SPARSE if isinstance(A, SparseMap) else _FOR_OTHERS
+        )
     if not isinstance(method, Method):
         raise TypeError(
             f"method is {method!r}. Pass None, tajax.Triangle(), tajax.ConjugateTriangle() or "
             "tajax.RoundedTriangle(), with the parentheses."
         )
+    if isinstance(method, RoundedTriangle) and not A.is_dense:
+        short, long = sorted(A.shape)
+        if long > _TALLEST * short and long * short > _FEW_NUMBERS:
+            return GramTriangle(method.memory_bytes, always=True)
     return method
 
 
@@ -131,7 +163,7 @@ def read_matrix(
         return A, None, _for_preconditioner(method) if preconditioned else choose_method(method, A)
     if not preconditioned:
         return A.map, A.known, choose_method(A.method if method is None else method, A.map)
-    if method is None and isinstance(A.method, ConjugateTriangle):
+    if method is None and type(A.method) is ConjugateTriangle:
         method = A.method
     return A.map, A.known._replace(rounding=None), _for_preconditioner(method)
 

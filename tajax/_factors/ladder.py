@@ -35,7 +35,7 @@ def build_rounding(T: Inexact[Array, "p s"], ridge: Scalar | None) -> tuple[Roun
     # lstsq's cutoff is max(m, n) eps, and ours is never the coarser one.
     cutoff = min(CUTOFF, 0.75 * len(T)) * epsilon(T.dtype) * norm
     lengths = jnp.sqrt(_diagonal(G))
-    lengths = jnp.where(_is_dead(lengths, norm, cutoff), 0, lengths)
+    lengths = jnp.where(is_dead(lengths, norm, cutoff), 0, lengths)
     rounding, trusted = by_cholesky(T, ridge, G, lengths)
 
     def climb(state: tuple[Rounding, Array]) -> tuple[Rounding, Array]:
@@ -50,7 +50,7 @@ def _diagonal(G: Array) -> Float[Array, " s"]:
     return jnp.diagonal(G).real
 
 
-def _is_dead(lengths: Float[Array, " s"], norm: Scalar, cutoff: Scalar) -> Bool[Array, " s"]:
+def is_dead(lengths: Float[Array, " s"], norm: Scalar, cutoff: Scalar) -> Bool[Array, " s"]:
     """Which columns count as zero.
 
     A column below the cutoff is noise if it is that short beside most of the others too. If only a

@@ -49,6 +49,9 @@ class IterativeMethod(Method):
 
     def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
         (m, n), damped = system.A.shape, system.is_damped(sides.ridge)
+        if watch.observer is None and self.serves_derivatives:
+            # Nothing reads the units then, and without them a derivative's solve shares this trace.
+            sides = sides._replace(x_unit=None, b_unit=None)
         if not system.wide:
             outcome = per_column(_run, (self, watch), system, sides)
             # With few live rows the residual is as small as the ridge, and b − Ax has few digits.

@@ -28,6 +28,8 @@ class System(eqx.Module):
     """Whether `norm` is still no more than the largest entry."""
     prepared: bool = eqx.field(static=True, kw_only=True, default=False)
     """Whether the rounding came from `prepare`, and so exists however large the batch."""
+    columns: int = eqx.field(static=True, kw_only=True, default=1)
+    """How many right-hand sides there are, outside any `vmap`."""
 
     @property
     def short(self) -> int:

@@ -110,6 +110,7 @@ def scaled_problem(
         wide=A.shape[0] < A.shape[1] and M is None,
         rough=known is None and arranged.is_dense,
         prepared=rounding is not None,
+        columns=len(b),
     )
     start, rtol, atol = lax.stop_gradient((x0, jnp.asarray(rtol, real), jnp.asarray(atol, real)))
     return Problem(

@@ -19,6 +19,7 @@ from tajax._blocks.vectors import (
     times,
     unit_of,
 )
+from tajax._operators.entry_list import EntryList
 
 # Products with A and Aᴴ in the estimate of ‖A‖. Six bring it within a factor of about n^(1/10).
 _POWER_STEPS = 3
@@ -57,6 +58,10 @@ class LinearMap(eqx.Module):
 
     def entries(self) -> Inexact[Array, "m n"] | None:
         """A's entries if it is stored as a dense array, and otherwise None."""
+        return None
+
+    def entry_list(self) -> EntryList | None:
+        """A's entries if it is sparse and small enough for a Gram matrix, and otherwise None."""
         return None
 
     def as_array(self) -> Inexact[Array, "m n"]:

@@ -1,5 +1,6 @@
 """A matrix stored as a list of entries."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,12 +12,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from tajax._blocks.vectors import Scalars, safe_norm
+from tajax._operators.entry_list import EntryList, longest_first
 from tajax._operators.linear_map import LinearMap, UserMap, without_garbage
 from tajax._operators.sparse_layout import SCATTER_TIME, Layout, Product, plan_layout
 from tajax._operators.sparse_sums import SumTree, known_tree, traced_tree
 
 # A gathered entry takes about as long as this many multiply-adds of a dense product.
 _GATHER_COST = 5
+
+# Beyond this short side a Gram matrix takes gigabytes, and no pairs are planned for it.
+_LONGEST_PAIRED = 8192
 
 
 class _Direction(NamedTuple):
@@ -50,7 +55,10 @@ class SparseMap(UserMap):
     values: Inexact[Array, " entries"]
     forward: _Direction
     backward: _Direction
+    pair_order: Int[Array | np.ndarray, " kept"] | None
     size: tuple[int, int] = eqx.field(static=True)
+    pairs: int = eqx.field(static=True)
+    """As for an `EntryList`, or 0 where there is none."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,6 +78,12 @@ class SparseMap(UserMap):
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
         return self.backward.multiply(self.values.conj(), y, self.size[1])
 
+    def entry_list(self) -> EntryList | None:
+        if not self.pairs:
+            return None
+        rows, columns = self.backward.sources, self.forward.sources
+        return EntryList(self.values, rows, columns, self.pair_order, self.size, self.pairs)
+
     def arranged(self) -> LinearMap:
         if self.forward.layout is None or self.backward.layout is None:
             return self
@@ -78,7 +92,11 @@ class SparseMap(UserMap):
             (self.values, self.forward.layout, self.backward.layout)
         )
         return _ArrangedMap(
-            forward.fill(values), backward.fill(values.conj()), self.size, self.cost
+            forward.fill(values),
+            backward.fill(values.conj()),
+            self.entry_list(),
+            self.size,
+            self.cost,
         )
 
     def astype(self, dtype: np.dtype) -> "SparseMap":
@@ -99,6 +117,7 @@ class _ArrangedMap(LinearMap):
 
     forward: Product
     backward: Product
+    listed: EntryList | None
     size: tuple[int, int] = eqx.field(static=True)
     product_cost: int = eqx.field(static=True)
 
@@ -120,19 +139,34 @@ class _ArrangedMap(LinearMap):
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
         return self.backward.multiply(y)
 
+    def entry_list(self) -> EntryList | None:
+        return self.listed
+
 
 def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> SparseMap:
     """The map with these entries. Where the indices are NumPy arrays, this plans the layout."""
-    m, n = shape
-    return SparseMap(values, _plan(rows, columns, m, n), _plan(columns, rows, n, m), (m, n))
+    (m, n), count = shape, len(rows)
+    if m == 0 or n == 0 or count == 0:
+        forward = _Direction(columns, SumTree((rows,)), None)
+        backward = _Direction(rows, SumTree((columns,)), None)
+        return SparseMap(values, forward, backward, None, shape, 0)
+    order, paired = None, min(shape) <= _LONGEST_PAIRED
+    if isinstance(rows, np.ndarray):
+        by_row, by_column = _by_row(rows, m), _by_row(columns, n)
+        forward, backward = _plan(rows, columns, *by_row), _plan(columns, rows, *by_column)
+        lengths, positions = by_row if m >= n else by_column
+        pairs = int(np.sum(lengths**2))
+        order = longest_first(lengths, positions) if paired else None
+    else:
+        forward = _Direction(columns, traced_tree(rows, m, n), None)
+        backward = _Direction(rows, traced_tree(columns, n, m), None)
+        pairs = max(count, count**2 // max(shape))
+    # A power of two, so that patterns of much the same shape share their compiled programs.
+    pairs = 2 ** round(math.log2(pairs)) if paired and pairs else 0
+    return SparseMap(values, forward, backward, order, shape, pairs)
 
 
-def _plan(rows: Any, columns: Any, m: int, n: int) -> _Direction:
-    if m == 0 or n == 0 or len(rows) == 0:
-        return _Direction(columns, SumTree((rows,)), None)
-    if not isinstance(rows, np.ndarray):
-        return _Direction(columns, traced_tree(rows, m, n), None)
-    lengths, order = _by_row(rows, m)
+def _plan(rows: Any, columns: Any, lengths: np.ndarray, order: np.ndarray) -> _Direction:
     return _Direction(
         columns, known_tree(rows, lengths, order), plan_layout(columns, lengths, order)
     )

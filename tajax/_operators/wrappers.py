@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.meshes import mesh_size
 from tajax._blocks.vectors import Block, Scalar, Scalars, entrywise, times
+from tajax._operators.entry_list import EntryList
 from tajax._operators.linear_map import LinearMap
 
 
@@ -46,6 +47,10 @@ class Adjoint(_Wrapper):
         entries = self.inner.entries()
         return None if entries is None else entries.conj().T
 
+    def entry_list(self) -> EntryList | None:
+        entries = self.inner.entry_list()
+        return None if entries is None else entries.adjoint()
+
 
 def adjoint(A: LinearMap) -> LinearMap:
     """Aᴴ, with no wrapper left where two would cancel."""
@@ -67,6 +72,10 @@ class Scaled(_Wrapper):
         entries = self.inner.entries()
         return None if entries is None else times(self.root, times(self.root, entries))
 
+    def entry_list(self) -> EntryList | None:
+        entries = self.inner.entry_list()
+        return None if entries is None else entries.times(self.root).times(self.root)
+
 
 class RowScaled(_Wrapper):
     """diag(factors) A."""
@@ -82,6 +91,10 @@ class RowScaled(_Wrapper):
     def entries(self) -> Inexact[Array, "m n"] | None:
         entries = self.inner.entries()
         return None if entries is None else times(self.factors, entries)
+
+    def entry_list(self) -> EntryList | None:
+        entries = self.inner.entry_list()
+        return None if entries is None else entries.times(self.factors)
 
 
 def row_scaled(A: LinearMap, factors: Float[Array, " m"] | None) -> LinearMap:

@@ -139,3 +139,33 @@ def test_a_row_of_weight_zero_is_masked_even_if_the_function_gives_nan_there():
     solution = jax.vmap(solve)(np.stack([masked, live]))
     assert relative_error(solution.x[0], minimiser(A[1:], b[1:])) < 1e-13
     assert solution.status[1] == tajax.Status.NONFINITE
+
+
+def test_a_gradient_with_a_ridge_takes_one_backward_solve():
+    # Five singular values, so that every solve takes five steps of two products each.
+    scales, products = np.resize([1.0, 0.8, 0.6, 0.4, 0.2], 40), []
+
+    def count(v):
+        jax.debug.callback(lambda _: products.append(1), v)
+        return v
+
+    def counted(x):
+        return jax.lax.custom_linear_solve(lambda v: v, x, lambda _, v: count(v), symmetric=True)
+
+    def loss(scales, b):
+        A = tajax.Operator(lambda x: scales * counted(x), jnp.zeros(40))
+        return jnp.sum(jnp.sin(tajax.solve(A, b, ridge=0.1, rtol=1e-10).x))
+
+    def products_of(function, scales):
+        products.clear()
+        jax.block_until_ready(function(scales, np.linspace(1, 2, 40)))
+        jax.effects_barrier()
+        return len(products)
+
+    # With one singular value a solve takes one step, and all other products stay as they are.
+    forward, both = (
+        products_of(function, scales) - products_of(function, np.ones(40))
+        for function in (jax.jit(loss), jax.jit(jax.grad(loss, (0, 1))))
+    )
+    assert forward > 0
+    assert both == 2 * forward
