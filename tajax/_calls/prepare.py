@@ -1,7 +1,6 @@
 """The work on A that many solves can share."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -112,7 +111,7 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
 
 def _prepared_specs(A: UserMap, method: Method) -> Prepared:
     """All is replicated but A, and the rounding's basis, which is split as A's long side is."""
-    known = jax.eval_shape(partial(_prepare.__wrapped__, method=method), _unsharded(A)).known  # type: ignore[attr-defined]
+    known = jax.eval_shape(lambda A: _prepare.__wrapped__(A, method), _unsharded(A)).known  # type: ignore[attr-defined]
     specs = jax.tree.map(lambda _: REPLICATED, known)
     if known.rounding is not None and isinstance(A, DenseMap):
         long_side = spec_of(A.matrix)[A.shape[0] < A.shape[1]] or spec_of(A.matrix)[0]

@@ -75,7 +75,7 @@ class _Pass(NamedTuple):
     """Of Q, unless this pass was the last."""
     blur: Scalar
     """The squared size below which the shifts so far hide a singular value of T's unit columns."""
-    count: Array
+    passes: Array
     more: Bool[Array, ""]
 
 
@@ -98,9 +98,9 @@ def _by_gram_matrices(T: Inexact[Array, "shards rows s"], G: Square) -> tuple[Ar
         Q = lax.linalg.triangular_solve(divisors, old.Q.mT, left_side=True, lower=True).mT
         R = matmul("ij,jk->ik", times(lengths, lower).conj().T, old.R)
         blur, far = old.blur * shift, jnp.sum(inner(coupling, coupling)) > _NEAR_IDENTITY
-        more = any_in_batch(far & (blur > eps**2)) & (old.count < _MOST_PASSES)
+        more = any_in_batch(far & (blur > eps**2)) & (old.passes < _MOST_PASSES)
         next_gram = lax.cond(more, lambda: gram(Q.reshape(-1, s)), lambda: old.G)
-        return _Pass(Q, R, next_gram, blur, old.count + 1, more)
+        return _Pass(Q, R, next_gram, blur, old.passes + 1, more)
 
     start = _Pass(T, identity, G, jnp.ones((), G.real.dtype), jnp.int32(1), jnp.array(True))
     return lax.while_loop(lambda state: state.more, one_pass, start)[:2]

@@ -75,7 +75,9 @@ def reveal(R: Square, lengths: Float[Array, " s"], cutoff: Scalar) -> tuple[Reve
         branches = [partial(at_width, width) for width in (*widths, s)]
 
         def needs(rank: Array) -> Array:
-            return max_in_batch(sum((rank > width - _SPARE).astype(jnp.int32) for width in widths))
+            return max_in_batch(
+                jnp.sum(rank + _SPARE > jnp.array(widths, jnp.int32), dtype=jnp.int32)
+            )
 
         def attempt(state: tuple[Revealed, Array, Array]) -> tuple[Revealed, Array, Array]:
             found = lax.switch(state[1], branches)

@@ -83,8 +83,8 @@ def _in_ball_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple,
         if problem.x0 is None:
             return starting_at(problem, x)
         # A bound that binds leaves one minimiser, whatever x0 is.
-        problem = replace(problem, x0=choose(~binds, problem.x0, 0))
-        nearest = starting_at(problem, choose(found.clipped, problem.x0, x))
+        x0 = choose(~binds, problem.x0, 0)
+        nearest = starting_at(replace(problem, x0=x0), choose(found.clipped, x0, x))
         alone = replace(problem, b=choose(found.clipped, problem.b, 0), x0=None)
         shortest = starting_at(alone, choose(found.clipped, found.shortest, 0))
         return clip(shortest, nearest, radius, found.clipped)

@@ -1,6 +1,5 @@
 """A ridge regression with an intercept: centre, solve, and predict from the centre."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -189,17 +188,18 @@ def _fitted(
         "rtol": rtol,
         "max_steps": max_steps,
     }
-    solved = partial(solve, bounds=bounds, method=method, on_failure=on_failure, **options)
+    options |= {"bounds": bounds, "method": method, "on_failure": on_failure}
     if not intercept:
         no_level = jnp.zeros_like(targets, shape=targets.shape[1:])
         no_centre = jnp.zeros_like(features, shape=features.shape[1:])
-        return Fit(solved(features, targets), no_centre, no_level)
+        return Fit(solve(features, targets, **options), no_centre, no_level)
 
     A, b, noise = _centre_both(features, targets, weights, ridge, max(eps, epsilon(dtype)))
     # Centring would make zeros of data that is too small. As it came, it fails the solve.
-    solution = solved(
+    solution = solve(
         jnp.where(underflows(features, in_matrix=True), features, A.rows),
         jnp.where(underflows(targets, in_matrix=False), targets, b.rows),
+        **options,
     )
     # A ridge can make x stray from the row space, but bounds may rightly hold it outside.
     may_stray = ridge is not None and bounds is None
