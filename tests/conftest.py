@@ -1,11 +1,15 @@
 """Every test runs with 64-bit numbers on, and with strict dtype and rank promotion."""
 
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  (loaded now, so that the limit on threads reaches its BLAS)
+import threadpoolctl
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 # Nearly all of the suite's time is compilation, which these flags cut to a half or a quarter. Set
 # XLA_FLAGS yourself, even to nothing, to test the code that XLA generates by default.
@@ -14,10 +18,20 @@ if jax.__version__.startswith("0.10."):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
 
+# Each worker has one core, which the idle BLAS threads of another would take by spinning.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpoolctl.threadpool_limits(1, "blas")
+# Tracing makes millions of objects that live on in JAX's caches, and each collection visits them.
+gc.set_threshold(200_000, 100, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Hypothesis also draws the constants that it finds in the source of whatever has been imported, so
+# its examples would change with every edit, and with the order in which the workers take tests.
+providers._get_local_constants = providers.Constants
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from tajax._blocks.control import any_in_batch
 from tajax._blocks.meshes import mesh_size
 
 # XLA adds the terms of a thin product in order, which loses 100 eps or more over a million rows.
@@ -22,6 +23,9 @@ _UNCUT = 4096
 
 # A run of a Gram matrix has at least this many rows a column, so that the partial sums are small.
 _RUN_ASPECT = 8
+
+# From this many entries on, a copy of a matrix no longer stays in the cache.
+_LARGE = 2**20
 
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
@@ -47,12 +51,22 @@ def contract(
 def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
     """TᴴT."""
     p, s = T.shape
-    if p > (LONGEST_RUN if s <= _THIN else _UNCUT):
+    if p <= (LONGEST_RUN if s <= _THIN else _UNCUT):
+        # XLA has a faster kernel for a transpose that is an array of its own: 11 ms against 17
+        # at 2048 × 512, for a copy that takes 4.
+        adjoint = lax.optimization_barrier(T.conj().T) if s > _THIN else T.conj().T
+        return matmul("il,lj->ij", adjoint, T)
+
+    def in_runs() -> Array:
         longest = LONGEST_RUN if s <= _THIN else max(_UNCUT, _RUN_ASPECT * s)
         runs = _in_runs(T, 0, _shards(T, p), longest)
         return matmul("rli,rlj->rij", runs.conj(), runs).sum(0)
-    # XLA multiplies twice as fast once the transpose is an array of its own.
-    return matmul("il,lj->ij", lax.optimization_barrier(T.conj().T) if s > _THIN else T.conj().T, T)
+
+    if T.size < _LARGE or jax.device_count() > 1:
+        return in_runs()
+    # XLA would compute a scaled T again in the shape of the runs, which took a fifth of a solve of
+    # a million rows. It does not look through a branch.
+    return lax.cond(any_in_batch(T[0, 0] == T[0, 0]), in_runs, lambda: jnp.full((s, s), T[0, 0]))
 
 
 def _shards(array: Array, length: int) -> int:

@@ -83,8 +83,8 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
     wherever A would go, through `jit` too. Gradients reach b, and they reach A if `prepare`
     is called inside the differentiated function. Prepare again whenever A changes.
 
-    The factor belongs to A alone. A solve with `weights`, `ridge` or `radius`, or with a b of a
-    wider dtype, builds its own.
+    The factor belongs to A alone. A solve with `weights`, `ridge`, `radius` or `bounds`, or with a
+    b of a wider dtype, builds its own.
 
     Args:
         A: anything that `solve` accepts.

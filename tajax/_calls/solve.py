@@ -73,17 +73,19 @@ def solve(
     on_failure: OnFailure = "raise",
     progress: bool = False,
 ) -> Solution:
-    """Minimise Σ weightsᵢ |Ax − b|ᵢ² + ridge ‖x‖² over ‖x‖ ≤ radius, for A of any shape and rank.
+    """Minimise Σ weightsᵢ |Ax − b|ᵢ² + ridge ‖x‖² for A of any shape and rank.
 
-    Where many x do, the answer is the one of least norm, or the one nearest to `x0`. The function
-    is pure and jitted inside. It works under `jit`, `vmap`, `scan`, and differentiation in both
-    modes. `method`, `max_steps`, `on_failure` and `progress` are static; all else may be traced.
+    x may be held within a `radius` or within `bounds`. Where many x minimise, the answer is the one
+    of least norm, or the one nearest to `x0`. The function is pure and jitted inside. It works
+    under `jit`, `vmap`, `scan`, and differentiation in both modes. `method`, `max_steps`,
+    `on_failure` and `progress` are static; all else may be traced.
 
     Args:
-        A: a 2-D array or nested list, a `BCOO` or `BCSR`, a SciPy sparse matrix, an `Operator`,
-            or the result of `prepare`.
+        A: a 2-D array, nested list or table, a `BCOO` or `BCSR`, a SciPy sparse matrix, an
+            `Operator`, or the result of `prepare`.
         b: of shape (m,) or (m, k); for an `Operator`, the pytree that `matvec` returns.
         method: by default `RoundedTriangle()` for a dense A, else `ConjugateTriangle(lazy=True)`.
+            A sparse A is rounded too where that is expected to be quicker.
         rtol: stop once ‖r‖ ≤ rtol ‖b‖, or ‖Aᴴr‖ ≤ rtol ‖A‖ ‖r‖. By default the solve is as tight as
             the dtype allows. It applies to derivative solves too.
         atol: stop once ‖r‖ ≤ atol. It is the paper's ε.
@@ -102,7 +104,7 @@ def solve(
         preconditioner: a linear function of one x, Hermitian and positive definite, near the
             inverse of AᴴWA + ridge I. Any A is then solved by conjugate steps, and so are the
             derivatives. It gets no gradient. It is for a unique minimiser: otherwise x is the one
-            with the least xᴴM⁻¹x, and most derivatives fail.
+            with the least xᴴM⁻¹x, and most derivatives fail. The default `max_steps` is 200 + 20 n.
         on_failure: for the solve and its derivative solves alike. "raise" fails the whole batch,
             "nan" gives NaN for the failed item alone, and "ignore" gives its best iterate.
         progress: show a bar with the steps and the residual.

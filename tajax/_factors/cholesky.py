@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.control import any_in_batch
+from tajax._blocks.products import gram
 from tajax._blocks.vectors import Block, Scalar, epsilon, norm, ratio, times
 from tajax._factors.qr import cholesky
 from tajax._factors.rounding import Rounding, Square, power_steps, triangular_inverse
@@ -17,6 +18,9 @@ _TRUST = 64
 # under this many eps the factor is also tried on T itself, where a step may leave this much error.
 _DOUBT = 4096
 _MOST_LEFT = 0.125
+
+# One column in this many is tried first, for a sixteenth of the cost.
+_SAMPLED = 4
 
 
 def by_cholesky(
@@ -49,6 +53,15 @@ def by_cholesky(
         lambda: trusted & (_error_left(rounding, ridge, weakest) < _MOST_LEFT),
         lambda: trusted,
     )
+
+
+def may_be_trusted(T: Inexact[Array, "p s"], ridge: Scalar | None) -> Bool[Array, ""]:
+    """False if some of T's columns already show that the factor of all would not be trusted."""
+    G = gram(T[:, : T.shape[1] // _SAMPLED])
+    lengths = jnp.sqrt(jnp.diagonal(G).real + (0 if ridge is None else ridge))
+    scale = ratio(1, lengths).astype(G.dtype)
+    lower = cholesky(jnp.where(jnp.eye(len(G), dtype=bool), 1, scale[:, None] * G * scale[None]))
+    return jnp.all(jnp.diagonal(lower).real ** 2 > _TRUST * epsilon(G.dtype))
 
 
 def _error_left(rounding: Rounding, ridge: Scalar | None, y: Block) -> Scalar:

@@ -70,7 +70,7 @@ def build_leverage(A: Inexact[Array, "m n"]) -> Leverage:
     """The factor of an A whose largest entry is near 1. It has the rank that a solve finds."""
     wide, eps = A.shape[0] <= A.shape[1], epsilon(A.dtype)
     T = A.conj().T if wide else A
-    rounding, size = build_rounding(T, None)
+    rounding, size = build_rounding(T, None, roughly=True)
     U = _orthonormal_basis(rounding)
     K = DenseMap(U).rmatvec(T.T).T
     left, values, short, kept = graded_svd(K, whole_basis(rounding), rounding.kept)

@@ -12,12 +12,15 @@ from tajax._factors.revealing import reveal
 from tajax._factors.rounding import CUTOFF, Rounding, Square, power_steps, triangular_inverse
 
 
-def by_qr(first: Rounding, ridge: Scalar | None, G: Square, cutoff: Scalar) -> Rounding:
-    """The rounding that replaces an untrusted `first`, whose basis is T. G is TᴴT + ridge I."""
-    T, eps = first.basis, epsilon(G.dtype)
-    identity = jnp.eye(len(G), dtype=G.dtype)
-    Q, R = tall_qr(T, None if ridge is None else times(jnp.sqrt(ridge), identity), G)
-    scale = ratio(1, first.lengths).astype(G.dtype)
+def by_qr(
+    first: Rounding, ridge: Scalar | None, G: Square | None, cutoff: Scalar, roughly: bool
+) -> Rounding:
+    """The rounding that replaces an untrusted `first`, whose basis is T. G is as for `tall_qr`."""
+    T, eps = first.basis, epsilon(cutoff.dtype)
+    identity = jnp.eye(T.shape[1], dtype=T.dtype)
+    below = None if ridge is None else times(jnp.sqrt(ridge), identity)
+    Q, R = tall_qr(T, below, G, roughly=roughly)
+    scale = ratio(1, first.lengths).astype(T.dtype)
     unit_R, least = R * scale[None], CUTOFF * eps * first.unit_norm
     # The least singular value is below every entry of the diagonal.
     unit_inverse = triangular_inverse(unit_R, jnp.all(jnp.abs(jnp.diagonal(unit_R)) > least))

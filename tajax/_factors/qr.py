@@ -1,4 +1,4 @@
-"""QR factorisations: Householder's, and one from Gram matrices for a long or sharded matrix."""
+"""QR factorisations: Householder's, and one from Gram matrices for a sharded or long matrix."""
 
 import math
 from typing import NamedTuple
@@ -11,15 +11,15 @@ from jaxtyping import Array, Bool, Inexact
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.meshes import mesh_size
 from tajax._blocks.products import LONGEST_RUN, gram, matmul
-from tajax._blocks.vectors import Scalar, epsilon, inner, ratio, times
+from tajax._blocks.vectors import Scalar, epsilon, inner, probe, ratio, times
 from tajax._factors.rounding import Square
 
 Tall = Inexact[Array, "p s"]
 
-# Measured on a CPU: three Gram matrices beat Householder's QR from this many rows a column, and
-# this many entries.
-_LEAST_ASPECT = 2
-_LEAST_ENTRIES = 2**14
+# LAPACK adds the terms of a long sum in order. If they are equal, as with one-hot columns, each
+# rounds the same way, and the error can pass the cutoff. Rows that are scaled at random by this
+# many eps kept it under 5 eps, up to a million rows.
+_DITHER = 1024
 
 # Rounding moves the eigenvalues of a Gram matrix of s unit columns by a few √s eps. The first shift
 # is this many, and each one that fails is followed by one this many times larger.
@@ -42,24 +42,51 @@ def thin_qr(T: Tall) -> tuple[Tall, Square]:
     return Q, R + 0 * Q[..., :1, :1]
 
 
-def tall_qr(T: Tall, below: Square | None = None, G: Square | None = None) -> tuple[Tall, Square]:
+def tall_qr(
+    T: Tall, below: Square | None = None, G: Square | None = None, *, roughly: bool = False
+) -> tuple[Tall, Square]:
     """The QR of T with the rows `below` it, of whose Q only T's rows are returned.
 
-    No row leaves its device, and no sum is long enough for its rounding to hide a dependent column.
-    Along directions in which T is at rounding level, Q may be short of unit length. `G` is the Gram
-    matrix of all the rows, if it is known.
+    No row leaves its device, and no rounding of a long sum hides a dependent column. Along
+    directions in which T is at rounding level, Q may be short of unit length.
+
+    Args:
+        G: the Gram matrix of all the rows, if it is known.
+        roughly: let Q be orthonormal only to about 1000 eps, which halves the time for a long T.
+            T = QR still holds to rounding.
     """
-    (p, s), shards = T.shape, math.gcd(len(T), mesh_size(T) or 1)
-    long = p >= _LEAST_ASPECT * s and (p * s >= _LEAST_ENTRIES or p > LONGEST_RUN)
-    if shards == 1 and not long:
-        Q, R = thin_qr(T if below is None else jnp.concatenate([T, below]))
-        return Q[:p], R
+    if not needs_gram(T, roughly):
+        return _by_reflections(T, below)
+    (p, s), shards = T.shape, _shards(T)
     pieces = T.reshape(shards, -1, s)
     if below is not None:
         share = jnp.broadcast_to(below / math.sqrt(shards), (shards, s, s))
         pieces = jnp.concatenate([pieces, share], axis=1)
     pieces, R = _by_gram_matrices(pieces, gram(pieces.reshape(-1, s)) if G is None else G)
     return pieces[:, : p // shards].reshape(p, s), R
+
+
+def needs_gram(T: Tall, roughly: bool) -> bool:
+    """Whether `tall_qr` starts from T's Gram matrix."""
+    # A long T may be sharded by the `in_shardings` of a `jit`, which its type does not show.
+    may_reflect = len(T) <= LONGEST_RUN or (roughly and jax.device_count() == 1)
+    return _shards(T) > 1 or not may_reflect
+
+
+def _shards(T: Tall) -> int:
+    return math.gcd(len(T), mesh_size(T) or 1)
+
+
+def _by_reflections(T: Tall, below: Square | None) -> tuple[Tall, Square]:
+    def factor(rows: Tall) -> tuple[Tall, Square]:
+        Q, R = thin_qr(rows if below is None else jnp.concatenate([rows, below]))
+        return Q[: len(T)], R
+
+    if len(T) <= LONGEST_RUN:
+        return factor(T)
+    scales = 1 + _DITHER * epsilon(T.dtype) * probe(len(T), T.real.dtype)[0]
+    Q, R = factor(times(scales, T))
+    return times(1 / scales, Q), R
 
 
 def cholesky(G: Square) -> Square:

@@ -28,7 +28,7 @@ _SPARE = 8
 _HINT = 4
 
 # Columns are graded if their lengths differ by more than this factor.
-_GRADED = 100
+_GRADED = 8
 
 # A coefficient of a dependent column is taken for noise under this many eps, times its own
 # sensitivity, but never above the second figure.

@@ -134,11 +134,13 @@ def _round(
 
     def build() -> tuple[Rounding, Scalar]:
         T, ridge = system.T.as_array(), None if ridges is None else _least_valid(ridges)
-        rounding, size = build_rounding(split_by_rows(T) if system.wide else T, ridge)
+        many = ridges is not None and (sweep or len(ridges) > 1)
+        rows = split_by_rows(T) if system.wide else T
+        rounding, size = build_rounding(rows, ridge, roughly=not many)
         rounding = replace(rounding, basis=rounding.basis[: len(T)])
-        if ridges is None or ridge is None:
+        if ridge is None:
             return rounding, size
-        if sweep or len(ridges) > 1:
+        if many:
             return for_larger_ridges(rounding, ridge, T, size), size
         return for_one_ridge(rounding, ridge), size
 

@@ -26,7 +26,7 @@ def rough_size(A: UserMap, arranged: LinearMap, root_weights: Float[Array, " m"]
         return size
 
     def is_marked() -> Array:
-        return jnp.max(marked_sizes(*_stored(A, root_weights), mark), initial=0) == mark
+        return jnp.any(marked_sizes(*_stored(A, root_weights), mark) == mark)
 
     # Reading the bits takes over twice as long as the norm, and only a tiny A needs it.
     marked = lax.cond(any_in_batch(size <= mark), is_marked, lambda: jnp.array(False))

@@ -27,8 +27,8 @@ class Solution(eqx.Module):
         residual_norm: the true ‖√weights (b − Ax)‖. Its derivative is 0 where it is at rounding
             level, since the norm has none at 0.
         certificate: a lower bound on the norm of any exact solution, with its proof.
-        rank: how many directions of the weighted A the solve kept; with a ridge, of A with the
-            ridge's rows. It is −1 where the solve built no factor.
+        rank: how many directions of the weighted A the solve kept. A ridge above the cutoff
+            keeps all min(m, n). It is −1 where the solve built no factor.
         condition: the condition number over those directions, within a factor of 10, once a tall
             A's columns or a wide A's rows have length 1. x has about log₁₀(1 / (eps × condition))
             digits. Where `rank` is −1, it is a lower estimate for A as it stands.

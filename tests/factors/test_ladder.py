@@ -55,11 +55,11 @@ def with_faults(rng, shape, dtype, decades, clustered, below, dead, repeated):
     return A[:, rng.permutation(shape[1])], rank
 
 
-# The last two are long enough for Gram matrices in place of Householder's QR.
+# From 128 columns a sample of them is tried first, and beyond 1024 rows those are dithered.
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    [((40, 12), np.float32), ((12, 40), np.complex64), ((300, 130), np.float32)]
-    + [((14, 14), np.float32), ((60, 300), np.float32), ((300, 60), np.complex64)] * bool(SWEEP),
+    [((40, 12), np.float32), ((12, 40), np.complex64), ((1100, 130), np.float32)]
+    + [((14, 14), np.float32), ((60, 300), np.float32), ((1100, 60), np.complex64)] * bool(SWEEP),
 )
 def test_x_and_its_gradient_are_within_ten_times_the_error_of_an_svd(shape, dtype):
     short, errors = min(shape), []
@@ -99,7 +99,7 @@ def test_x_and_its_gradient_are_within_ten_times_the_error_of_an_svd(shape, dtyp
     assert np.all(np.median(errors, axis=0) < 2)
 
 
-@pytest.mark.parametrize("shape", [(40, 12), (300, 130)])
+@pytest.mark.parametrize("shape", [(40, 12), (1100, 130)])
 def test_the_units_of_the_columns_cost_no_digits(shape):
     (m, n), dtype = shape, np.float32
 

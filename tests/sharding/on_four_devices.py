@@ -39,7 +39,7 @@ def test_a_long_prepared_matrix_and_its_gradient_stay_sharded_by_rows():
     (gradients, x), found = run(jax.grad(loss, (0, 1), has_aux=True), *sharded)
     jax.tree.map(assert_close, (x, *gradients), exact(A, b))
     jax.tree.map(assert_sharded_alike, list(gradients), sharded)
-    assert largest(found) <= 3 * N * N  # one R from each device
+    assert largest(found) == N * N  # a Gram matrix
 
 
 def test_sharded_columns_exchange_only_scalars_and_have_an_eager_gradient():
@@ -95,7 +95,7 @@ def test_an_ill_conditioned_weighted_ridge_leaves_the_rows_in_place():
     x, found = run(lambda A, b, w: tajax.solve(A, b, weights=w, ridge=ridge).x, *sharded)
     expected = np.stack([minimiser(A, c, weights=weights, ridge=ridge, cutoff=0) for c in b.T], 1)
     assert relative_error(x, expected) < 100 * 1e8 * np.finfo(float).eps  # κ is 1e8 with the ridge
-    assert largest(found) <= 5 * N * N  # an R from each device, and the ridge
+    assert largest(found) == N * N
 
 
 def test_an_operator_leaves_its_array_in_place():

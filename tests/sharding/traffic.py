@@ -26,8 +26,8 @@ def main(m=8192, n=64, k=8):
         solve = jax.jit(tajax.solve, static_argnames="method")
         found = collectives(solve.lower(*arguments, **options).compile())
         step = first_stage(found)
-        factor = sum(c.shapes.count((n, n)) for c in found) * n * n * A.itemsize
-        print(f"{name}: {sum(c.bytes for c in step):,} bytes a step, {factor:,} for the factor")
+        largest = max(c.largest for c in found) * A.itemsize
+        print(f"{name}: {sum(c.bytes for c in step):,} bytes a step, at most {largest:,} at once")
         for collective in step:
             print(f"    {collective.kind} of {collective.shapes}: {collective.bytes:,} bytes")
 
