@@ -77,13 +77,15 @@ def jitted(function: Callable, *arguments: Any, **search: Any) -> Callable[[], C
     def set_up() -> Call:
         with jax.enable_x64(x64):
             arrays = jax.device_put(arguments)
-            program = jax.jit(function).lower(*arrays, *search.get("settings", ())[:1]).compile()
+            program = jax.jit(function)
+            compiled = program.lower(*arrays, *search.get("settings", ())[:1]).compile()
 
+        # Not `compiled`, which has a slower dispatch than `jit` if it holds an error check.
         def run(*setting: float) -> Any:
             with jax.enable_x64(x64):
                 return program(*arrays, *setting)
 
-        memory = program.memory_analysis()
+        memory = compiled.memory_analysis()
         return Call(run, memory.temp_size_in_bytes + memory.output_size_in_bytes, **search)
 
     return set_up

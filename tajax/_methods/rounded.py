@@ -83,6 +83,7 @@ class RoundedTriangle(Method):
         return replace(system, norm=size, rounding=rounding, rough=False)
 
     def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
+        """With a rounding, `_minimise` has `_refine` take the steps. Else plain ones come first."""
         if system.rounding is not None:
             return per_column(_minimise, (self, watch), system, sides)
         if not self._fits(system, copies=1):

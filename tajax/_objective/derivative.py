@@ -1,4 +1,7 @@
-"""The derivative rule: implicit differentiation, written once for every method.
+"""`minimise`: the solve without a constraint, and its derivative rule, once for every method.
+
+Every such solve passes through `forward` below, which calls the method's `compute`. For a dense A
+that is in `_methods/rounded.py`. The rest of this file is for derivatives.
 
 `lax.custom_linear_solve` differentiates K u = f as if it held exactly. Ax = b does not, so K is a
 system in u = (r, x, z) that always does, at any rank. With weights W and a ridge λ:

@@ -10,7 +10,9 @@ from tajax._operators.entry_list import EntryList
 from tajax._operators.linear_map import LinearMap
 
 
-class _Wrapper(LinearMap):
+class Wrapper(LinearMap):
+    """A map that takes its shape, dtype and cost from another."""
+
     inner: LinearMap
 
     @property
@@ -30,7 +32,7 @@ class _Wrapper(LinearMap):
         return self.inner.is_dense
 
 
-class Adjoint(_Wrapper):
+class Adjoint(Wrapper):
     """Aᴴ."""
 
     @property
@@ -57,7 +59,7 @@ def adjoint(A: LinearMap) -> LinearMap:
     return A.inner if isinstance(A, Adjoint) else Adjoint(A)
 
 
-class Scaled(_Wrapper):
+class Scaled(Wrapper):
     """root² A. One factor goes before the product and one after, so that neither side overflows."""
 
     root: Scalar
@@ -77,7 +79,7 @@ class Scaled(_Wrapper):
         return None if entries is None else entries.times(self.root).times(self.root)
 
 
-class RowScaled(_Wrapper):
+class RowScaled(Wrapper):
     """diag(factors) A."""
 
     factors: Float[Array, " m"]
@@ -102,7 +104,7 @@ def row_scaled(A: LinearMap, factors: Float[Array, " m"] | None) -> LinearMap:
     return A if factors is None else RowScaled(A, factors)
 
 
-class Damped(_Wrapper):
+class Damped(Wrapper):
     """A with the rows of damping × I below it. Each vector of a block has its own damping."""
 
     damping: Scalars

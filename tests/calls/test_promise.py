@@ -37,8 +37,13 @@ if SWEEP:
     ]
 else:
     CASES = [
-        (SHAPES[i % 3], DTYPES[i % 4], list(KINDS)[i // 2 % 4], METHODS[(i + i // 4) % 4])
-        for i in range(7)
+        (
+            SHAPES[i % 3],
+            DTYPES[i % 4],
+            list(KINDS)[i // 2 % 4],
+            METHODS[(i + i // 4) % len(METHODS)],
+        )
+        for i in range(len(METHODS) + 3)
     ]
 
 

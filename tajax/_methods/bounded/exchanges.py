@@ -17,12 +17,12 @@ from tajax._blocks.queueing import update_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, inner, norm, ratio
 from tajax._factors.rounding import Square
 from tajax._methods.bounded.free_gram import FreeGram, free_norm
-from tajax._methods.bounded.task import (
+from tajax._methods.bounded.optimality import (
     NOISE,
-    Columns,
+    BoxedSides,
+    ColumnSizes,
     Mask,
     Point,
-    Task,
     direction_noise,
     fit_level,
     measure,
@@ -54,8 +54,8 @@ class _State(NamedTuple):
 def exchange(
     system: System,
     G: Square,
-    columns: Columns,
-    task: Task,
+    columns: ColumnSizes,
+    boxed: BoxedSides,
     x: Block,
     steps: Int[Array, " k"],
     group: int,
@@ -64,37 +64,37 @@ def exchange(
     """Go on from x. At most `group` right-hand sides have a factor at a time."""
 
     def step(state: _State, active: Flags) -> _State:
-        return update_rows(partial(_exchange, system, G, columns), group, active, task, state)
+        return update_rows(partial(_exchange, system, G, columns), group, active, boxed, state)
 
     def unfinished(loop: Loop[_State]) -> Flags:
         return loop.state.trusted & ~loop.state.finished & (loop.steps - steps < _MOST_EXCHANGES)
 
-    free, no = task.box.frees(x), jnp.zeros(len(x), bool)
-    start = _State(x, free, free & False, free & False, jnp.ones_like(task.sides.rtol), ~no, no)
+    free, no = boxed.box.frees(x), jnp.zeros(len(x), bool)
+    start = _State(x, free, free & False, free & False, jnp.ones_like(boxed.sides.rtol), ~no, no)
     state, steps, _ = take_steps(
         step,
         unfinished,
-        lambda state: view_of(system, task, state.x),
+        lambda state: view_of(system, boxed, state.x),
         Loop(start, steps, None),
-        task.sides,
+        boxed.sides,
         watch,
     )
     rank = jnp.sum(state.free, axis=1, dtype=jnp.int32)
-    condition = free_norm(G, task.lengths, state.free) * state.inverse_norm
+    condition = free_norm(G, boxed.lengths, state.free) * state.inverse_norm
     return Point(state.x, steps, state.finished, state.finished, rank, condition)
 
 
 def _exchange(
-    system: System, G: Square, columns: Columns, task: Task, state: _State, _: Flags
+    system: System, G: Square, columns: ColumnSizes, boxed: BoxedSides, state: _State, _: Flags
 ) -> _State:
-    box, lengths, free = task.box, task.lengths, state.free
-    _, direction, norms = measure(system, task, state.x)
+    box, lengths, free = boxed.box, boxed.lengths, state.free
+    _, direction, norms = measure(system, boxed, state.x)
     factor = FreeGram.of(G, lengths, free)
-    change, inverse_norm, trusted = factor.solve_and_judge(system, task.sides.ridge, direction)
+    change, inverse_norm, trusted = factor.solve_and_judge(system, boxed.sides.ridge, direction)
     x, moved = state.x + change, norm(lengths * change)
     square = norms.residual**2 - inner(direction, change)
     direction = direction - contract(change, G)  # right for the held entries, whatever the ridge
-    noise = direction_noise(columns, task, x, norms.residual)
+    noise = direction_noise(columns, boxed, x, norms.residual)
     noise = noise + NOISE * epsilon(x.dtype) * moved[:, None] * columns.lengths[None]
 
     # In an exact fit, entries that belong on a bound come out a rounding error to either side.
@@ -109,7 +109,7 @@ def _exchange(
     # A column that nearly depends on the free ones can lower the residual though its c is mere
     # rounding. Freeing it shows whether it does: the factor is then no longer trusted.
     doubtful = movable & (jnp.abs(direction) <= noise) & ~state.tried
-    level, error = fit_level(task, norms.b, x) ** 2, _MISPREDICTED * norms.residual**2
+    level, error = fit_level(boxed, norms.b, x) ** 2, _MISPREDICTED * norms.residual**2
     tried = doubtful & (calm & (square - error > level))[:, None]
     certain = ~doubtful.any(axis=1) | (square + error <= 2 * level)
 

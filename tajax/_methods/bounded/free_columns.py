@@ -22,12 +22,13 @@ from tajax._factors.qr import thin_qr
 from tajax._factors.rounding import Square
 from tajax._methods.bounded.budget import Budget, budget_for, with_entries
 from tajax._methods.bounded.free_gram import FreeGram
-from tajax._methods.bounded.task import Columns, Mask, direction_at
+from tajax._methods.bounded.optimality import ColumnSizes, Mask, direction_at
 from tajax._methods.driver import Loop, Watch, take_steps
 from tajax._methods.method import Method
 from tajax._methods.system import Augmented, Outcome, Sides, System
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
+from tajax._operators.wrappers import Wrapper
 from tajax._results.status import SOLVED, STALLED
 
 T = TypeVar("T")
@@ -36,23 +37,14 @@ T = TypeVar("T")
 _MOST_REFINEMENTS = 12
 
 
-class Masked(LinearMap):
+class Masked(Wrapper):
     """A with zeros for its held columns. Each vector of a block has its own mask."""
 
-    inner: LinearMap
     free: Mask
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.inner.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.inner.dtype
-
-    @property
-    def cost(self) -> int:
-        return self.inner.cost
+    def is_dense(self) -> bool:
+        return False
 
     def matvec(self, x: Block) -> Block:
         return self.inner.matvec(jnp.where(self.free, x, 0))
@@ -147,7 +139,7 @@ def _solve_augmented(
     system = with_entries(system) if budget.dense else system
     waiting = jnp.ones(k, bool)
     if budget.gram_group:
-        G, columns = gram(system.A.as_array()), Columns.of(system.A)
+        G, columns = gram(system.A.as_array()), ColumnSizes.of(system.A)
         by_gram = partial(_by_gram, system, G, columns, watch)
         found = update_rows(by_gram, budget.gram_group, waiting, request, found)
         waiting = found.code != SOLVED
@@ -162,7 +154,7 @@ def _solve_augmented(
 def _by_gram(
     system: System,
     G: Square,
-    columns: Columns,
+    columns: ColumnSizes,
     watch: Watch,
     request: _Request,
     zeros: Augmented,

@@ -10,7 +10,7 @@ from tajax._blocks.control import any_in_batch
 from tajax._blocks.products import contract
 from tajax._blocks.vectors import Block, Flags, Scalars, epsilon, inner, norm, probe, ratio, times
 from tajax._factors.rounding import Square
-from tajax._methods.bounded.task import Mask
+from tajax._methods.bounded.optimality import Mask
 from tajax._methods.system import System
 
 # The least eigenvalue, in eps, from which a factor may be trusted, and from which it is without a

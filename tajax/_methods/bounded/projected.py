@@ -18,9 +18,9 @@ from tajax._blocks.queueing import where_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, inner, norm, ratio, times
 from tajax._factors.rounding import CUTOFF
 from tajax._methods import stopping
-from tajax._methods.bounded.task import (
+from tajax._methods.bounded.optimality import (
+    BoxedSides,
     Point,
-    Task,
     direction_at,
     fit_level,
     keeps_promise,
@@ -64,23 +64,23 @@ class _Move(NamedTuple):
     """Half the fall in the objective."""
 
 
-def descend(system: System, task: Task, x: Block, limit: int, watch: Watch) -> Point:
+def descend(system: System, boxed: BoxedSides, x: Block, limit: int, watch: Watch) -> Point:
     """Take at most `limit` steps from x."""
-    sides, longest = task.sides, jnp.max(task.lengths, axis=1, keepdims=True)
-    scales = ratio(1, jnp.minimum(_ALIKE * task.lengths, longest) ** 2)
+    sides, longest = boxed.sides, jnp.max(boxed.lengths, axis=1, keepdims=True)
+    scales = ratio(1, jnp.minimum(_ALIKE * boxed.lengths, longest) ** 2)
     unit_norm = jnp.maximum(ratio(system.norm, longest[:, 0]), 1)
 
     def stops(state: _State) -> Flags:
         """The usual rules, which must hold for unit columns too, lest a short one be neglected."""
         norms, usual = state.norms, stopping.stopping_rules(system, sides, state.norms)
-        allowed = sides.atol + sides.rtol * norms.b + fit_level(task, norms.b, state.x)
+        allowed = sides.atol + sides.rtol * norms.b + fit_level(boxed, norms.b, state.x)
         flat = unit_norm * norms.residual * (sides.rtol + CUTOFF * epsilon(x.dtype))
         fits = usual.fits & (norms.residual <= allowed)
         return fits | (usual.stationary & (jnp.sqrt(state.slope) <= flat))
 
     def afresh(x: Block) -> _State:
-        residual, direction, norms = measure(system, task, x)
-        search = jnp.where(task.box.blocks(x, direction), 0, scales * direction)
+        residual, direction, norms = measure(system, boxed, x)
+        search = jnp.where(boxed.box.blocks(x, direction), 0, scales * direction)
         return _State(x, residual, direction, search, norms, inner(search, direction))
 
     def one_round(
@@ -93,7 +93,7 @@ def descend(system: System, task: Task, x: Block, limit: int, watch: Watch) -> P
             return ~finished & ~stops(loop.state) & usable & (loop.steps < limit)
 
         state, steps, _ = take_steps(
-            partial(_step, system, task, scales),
+            partial(_step, system, boxed, scales),
             unfinished,
             lambda state: (state.x, state.norms.residual, None),
             Loop(state, steps, None),
@@ -101,7 +101,7 @@ def descend(system: System, task: Task, x: Block, limit: int, watch: Watch) -> P
             watch,
         )
         checked = afresh(state.x)
-        finished |= stops(state) & keeps_promise(system, task, checked.norms)
+        finished |= stops(state) & keeps_promise(system, boxed, checked.norms)
         return checked, steps, finished, rounds + 1
 
     def going(carried: tuple[_State, Array, Flags, Array]) -> Array:
@@ -112,26 +112,26 @@ def descend(system: System, task: Task, x: Block, limit: int, watch: Watch) -> P
     state, steps, finished, _ = lax.while_loop(
         going, one_round, (afresh(x), zero, zero > 0, jnp.zeros((), jnp.int32))
     )
-    unique = system.is_damped(sides.ridge) | ~task.box.frees(state.x).any(axis=1)
+    unique = system.is_damped(sides.ridge) | ~boxed.box.frees(state.x).any(axis=1)
     return Point(state.x, steps, finished, unique, zero - 1, jnp.ones_like(sides.rtol))
 
 
-def _step(system: System, task: Task, scales: Block, state: _State, active: Flags) -> _State:
-    move = _best_move(system, task, state, active)
+def _step(system: System, boxed: BoxedSides, scales: Block, state: _State, active: Flags) -> _State:
+    move = _best_move(system, boxed, state, active)
     x, residual = choose(active, move.x, state.x), state.residual - choose(active, move.image, 0)
-    direction = direction_at(system, task.sides, x, residual)
-    steepest = jnp.where(task.box.blocks(x, direction), 0, scales * direction)
+    direction = direction_at(system, boxed.sides, x, residual)
+    steepest = jnp.where(boxed.box.blocks(x, direction), 0, scales * direction)
     slope = inner(steepest, direction)
     carried = jnp.maximum(ratio(inner(steepest, direction - state.direction), state.slope), 0)
-    search = steepest + times(carried, jnp.where(task.box.frees(x), state.search, 0))
+    search = steepest + times(carried, jnp.where(boxed.box.frees(x), state.search, 0))
     search = choose(inner(search, direction) > _STEEP * slope, search, steepest)
-    norms = norms_at(task, state.norms.b, x, residual, direction)
+    norms = norms_at(boxed, state.norms.b, x, residual, direction)
     return _State(x, residual, direction, search, *where_rows(active, (norms, slope), state[4:]))
 
 
-def _best_move(system: System, task: Task, state: _State, active: Flags) -> _Move:
+def _best_move(system: System, boxed: BoxedSides, state: _State, active: Flags) -> _Move:
     """The straight step as far as the first bound, or a longer, bent one that gains more."""
-    box, ridge = task.box, task.sides.ridge
+    box, ridge = boxed.box, boxed.sides.ridge
 
     def curvature(change: Block, image: Block) -> Scalars:
         return inner(image, image) + (0 if ridge is None else ridge * inner(change, change))

@@ -23,19 +23,19 @@ from tajax._inputs.bounds import Box
 from tajax._methods import stopping
 from tajax._methods.bounded.budget import Budget, budget_for, with_entries
 from tajax._methods.bounded.exchanges import exchange
-from tajax._methods.bounded.projected import descend
-from tajax._methods.bounded.shortening import shorten
-from tajax._methods.bounded.splitting import guess
-from tajax._methods.bounded.tableau import pivot
-from tajax._methods.bounded.task import (
-    Columns,
+from tajax._methods.bounded.optimality import (
+    BoxedSides,
+    ColumnSizes,
     Mask,
     Point,
-    Task,
     direction_noise,
     fit_level,
     measure,
 )
+from tajax._methods.bounded.projected import descend
+from tajax._methods.bounded.shortening import shorten
+from tajax._methods.bounded.splitting import guess
+from tajax._methods.bounded.tableau import pivot
 from tajax._methods.driver import Watch, status_code
 from tajax._methods.method import Method
 from tajax._methods.system import Sides, System
@@ -83,20 +83,20 @@ def _solve(
     if not system.short or not k:
         zero, ones = jnp.zeros(k, jnp.int32), jnp.ones_like(sides.rtol)
         point = Point(box.origin, zero, usable, usable, zero, ones)
-        nothing = Columns(*jnp.zeros((2, n), ones.dtype))
-        task = Task(sides, box, jnp.zeros_like(box.lower))
-        return _found(box, point, _verdict(system, nothing, task, point.x), usable, watch)
+        nothing = ColumnSizes(*jnp.zeros((2, n), ones.dtype))
+        boxed = BoxedSides(sides, box, jnp.zeros_like(box.lower))
+        return _found(box, point, _verdict(system, nothing, boxed, point.x), usable, watch)
 
     budget = budget_for(method, system, sides.ridge is not None, copies)
     system = (with_entries(system) if budget.dense else system).with_close_norm()
     # What is not finite fails at once. With its bounds closed on 0, it holds up no stage.
     sides = sides._replace(b=choose(usable, sides.b, 0))
     box = Box(*(choose(usable, side, 0) for side in box))
-    columns, task_for = Columns.of(system.A), partial(_task, sides, box)
-    task = task_for(columns)
+    columns, task_for = ColumnSizes.of(system.A), partial(_task, sides, box)
+    boxed = task_for(columns)
 
-    point, rescue = _first_stage(system, budget, columns, task, watch)
-    verdict = _verdict(system, columns, task._replace(box=box), point.x)
+    point, rescue = _first_stage(system, budget, columns, boxed, watch)
+    verdict = _verdict(system, columns, boxed._replace(box=box), point.x)
     point = point._replace(finished=point.finished & verdict.sound)
 
     def second_stages() -> tuple[Point, _Verdict]:
@@ -104,15 +104,15 @@ def _solve(
         if rescue:
             chosen = usable & ~point.finished & (point.steps < watch.max_steps)
             later = pivot(system, task_for, point, chosen, budget.tableau_group, watch)
-        now = _verdict(system, columns, task, later.x)
+        now = _verdict(system, columns, boxed, later.x)
         later = later._replace(shortest=later.shortest & now.sound)
-        later = shorten(system, budget, task, later, may_be_inside(later, now), watch)
-        return later, _verdict(system, columns, task._replace(box=box), later.x)
+        later = shorten(system, budget, boxed, later, may_be_inside(later, now), watch)
+        return later, _verdict(system, columns, boxed._replace(box=box), later.x)
 
     def may_be_inside(point: Point, verdict: _Verdict) -> Flags:
         """Whether the answer without bounds may be another minimiser, and a shorter one."""
-        held = ~task.box.frees(point.x) & (task.box.lower < task.box.upper)
-        moved = jnp.any(point.x != task.box.origin, axis=1)
+        held = ~boxed.box.frees(point.x) & (boxed.box.lower < boxed.box.upper)
+        moved = jnp.any(point.x != boxed.box.origin, axis=1)
         return held.any(axis=1) & moved & ~verdict.binds & ~system.is_damped(sides.ridge)
 
     done = point.finished & point.shortest & ~may_be_inside(point, verdict)
@@ -120,39 +120,41 @@ def _solve(
     return _found(box, point, verdict, usable, watch)
 
 
-def _task(sides: Sides, box: Box, columns: Columns) -> Task:
+def _boxed_sides(sides: Sides, box: Box, columns: ColumnSizes) -> BoxedSides:
     lengths = columns.with_ridge(sides)
-    return Task(sides, Box(*(jnp.where(lengths > 0, side, box.origin) for side in box)), lengths)
+    return BoxedSides(
+        sides, Box(*(jnp.where(lengths > 0, side, box.origin) for side in box)), lengths
+    )
 
 
 def _first_stage(
-    system: System, budget: Budget, columns: Columns, task: Task, watch: Watch
+    system: System, budget: Budget, columns: ColumnSizes, boxed: BoxedSides, watch: Watch
 ) -> tuple[Point, bool]:
     """Where the cheap stage leads, and whether the tableau may take over from it."""
-    x, (m, n) = _start(system, task), system.A.shape
+    x, (m, n) = _start(system, boxed), system.A.shape
     if budget.gram_group:
         G = gram(system.A.as_array())
-        better, steps = guess(system, G, task, x, watch)
-        return exchange(system, G, columns, task, better, steps, budget.gram_group, watch), True
+        better, steps = guess(system, G, boxed, x, watch)
+        return exchange(system, G, columns, boxed, better, steps, budget.gram_group, watch), True
     if budget.dense:
         zero = jnp.zeros(len(x), jnp.int32)
-        return Point(x, zero, zero > 0, zero > 0, zero - 1, jnp.ones_like(task.sides.rtol)), True
+        return Point(x, zero, zero > 0, zero > 0, zero - 1, jnp.ones_like(boxed.sides.rtol)), True
     spare = watch.max_steps - _TABLEAU_STEPS * n
     if not budget.tableau_group or spare <= 0:
-        return descend(system, task, x, watch.max_steps, watch), False
+        return descend(system, boxed, x, watch.max_steps, watch), False
     # Steps go on until they have cost as much as the tableau would, at ten passes over it a column.
-    rows = system.short if task.sides.ridge is None else n
+    rows = system.short if boxed.sides.ridge is None else n
     step_cost = 3 * system.A.cost + _ENTRY_COST * (m + n) + _STEP_COST
     patience = min(n + 10 * rows**2 * n // step_cost, spare, watch.max_steps // 2)
-    return descend(system, task, x, patience, watch), True
+    return descend(system, boxed, x, patience, watch), True
 
 
-def _start(system: System, task: Task) -> Block:
-    origin = task.box.origin
-    if task.sides.start is None:
+def _start(system: System, boxed: BoxedSides) -> Block:
+    origin = boxed.box.origin
+    if boxed.sides.start is None:
         return origin
-    x, size = task.box.clip(task.sides.start), norm(task.sides.b) + norm(task.lengths * origin)
-    terms, residual = norm(task.lengths * x), norm(task.sides.b - system.A.matvec(x))
+    x, size = boxed.box.clip(boxed.sides.start), norm(boxed.sides.b) + norm(boxed.lengths * origin)
+    terms, residual = norm(boxed.lengths * x), norm(boxed.sides.b - system.A.matvec(x))
     fits = residual + stopping.CHECK * epsilon(x.dtype) * terms < size
     return choose(fits | (terms <= _ABSURD * size), x, origin)
 
@@ -169,14 +171,14 @@ class _Verdict(NamedTuple):
     """The status, if it does."""
 
 
-def _verdict(system: System, columns: Columns, task: Task, x: Block) -> _Verdict:
-    sides, (_, direction, norms) = task.sides, measure(system, task, x)
+def _verdict(system: System, columns: ColumnSizes, boxed: BoxedSides, x: Block) -> _Verdict:
+    sides, (_, direction, norms) = boxed.sides, measure(system, boxed, x)
     projected = stopping.promises(system, sides, norms)
     unprojected = norms._replace(direction=norm(direction))
     plain = stopping.promises(system, sides, unprojected)
-    noise = _CLEARLY * direction_noise(columns, task, x, norms.residual)
-    pushed = jnp.any(task.box.blocks(x, direction) & (jnp.abs(direction) > noise), axis=1)
-    level = sides.atol + sides.rtol * norms.b + _CLEARLY * fit_level(task, norms.b, x)
+    noise = _CLEARLY * direction_noise(columns, boxed, x, norms.residual)
+    pushed = jnp.any(boxed.box.blocks(x, direction) & (jnp.abs(direction) > noise), axis=1)
+    level = sides.atol + sides.rtol * norms.b + _CLEARLY * fit_level(boxed, norms.b, x)
     binds = projected.stationary & ((pushed & (norms.residual > level)) | ~plain.either)
     code = jnp.where(binds, ON_BOUNDARY, stopping.converged_code(system, sides, unprojected))
     return _Verdict(direction > 0, projected.either, binds, code)

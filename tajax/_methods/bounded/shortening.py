@@ -18,7 +18,14 @@ from tajax._blocks.queueing import update_rows, where_rows
 from tajax._blocks.vectors import Block, Flags, choose, epsilon, times, unit_of
 from tajax._methods.bounded.budget import Budget
 from tajax._methods.bounded.free_columns import least_norm
-from tajax._methods.bounded.task import Mask, Point, Task, fit_level, keeps_promise, measure
+from tajax._methods.bounded.optimality import (
+    BoxedSides,
+    Mask,
+    Point,
+    fit_level,
+    keeps_promise,
+    measure,
+)
 from tajax._methods.driver import Watch
 from tajax._methods.system import Sides, System
 from tajax._results.status import MAX_STEPS
@@ -45,27 +52,27 @@ class _Trials(NamedTuple):
 
 
 def shorten(
-    system: System, budget: Budget, task: Task, point: Point, unbounded: Flags, watch: Watch
+    system: System, budget: Budget, boxed: BoxedSides, point: Point, unbounded: Flags, watch: Watch
 ) -> Point:
     """Shorten the finished x that need it. Where `unbounded`, first try with no entry held."""
     shorten_group = partial(_shorten, system, budget, watch)
     chosen = point.finished & (~point.shortest | unbounded)
-    return update_rows(shorten_group, budget.plain_group, chosen, (task, unbounded), point)
+    return update_rows(shorten_group, budget.plain_group, chosen, (boxed, unbounded), point)
 
 
 def _shorten(
     system: System,
     budget: Budget,
     watch: Watch,
-    inputs: tuple[Task, Flags],
+    inputs: tuple[BoxedSides, Flags],
     point: Point,
     wanted: Flags,
 ) -> Point:
-    task, unbounded = inputs
-    box, sides, before = task.box, task.sides, measure(system, task, point.x).norms
-    was_sound = keeps_promise(system, task, before)
+    boxed, unbounded = inputs
+    box, sides, before = boxed.box, boxed.sides, measure(system, boxed, point.x).norms
+    was_sound = keeps_promise(system, boxed, before)
     tolerance = sides.atol + sides.rtol * before.b
-    highest = before.residual + tolerance + _SLACK * fit_level(task, before.b, point.x)
+    highest = before.residual + tolerance + _SLACK * fit_level(boxed, before.b, point.x)
 
     def attempt(trials: _Trials) -> _Trials:
         point, base, free, spoilt, going = trials
@@ -77,11 +84,11 @@ def _shorten(
         )
         outcome = least_norm(system, budget, free & going[:, None], plain, Watch(watch.max_steps))
         x = jnp.where(free, times(unit, outcome.x), held)
-        norms = measure(system, task, x).norms
+        norms = measure(system, boxed, x).norms
         steps = jnp.minimum(point.steps + jnp.maximum(outcome.steps, 1), watch.max_steps)
         as_good = (norms.residual <= highest) | ~was_sound
         inside = jnp.all(box.frees(x) | ~free, axis=1)
-        accepted = as_good & inside & keeps_promise(system, task, norms)
+        accepted = as_good & inside & keeps_promise(system, boxed, norms)
         # The same minimiser again would only have its held entries a rounding error inside.
         accepted &= (spoilt >= 0) | (norms.x < (1 - epsilon(x.dtype) ** 0.5) * before.x)
 

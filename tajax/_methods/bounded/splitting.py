@@ -14,7 +14,7 @@ from tajax._blocks.products import contract, matmul
 from tajax._blocks.vectors import Block, Flags, ratio
 from tajax._factors.rounding import Square
 from tajax._inputs.bounds import Box
-from tajax._methods.bounded.task import Task, view_of
+from tajax._methods.bounded.optimality import BoxedSides, view_of
 from tajax._methods.driver import Loop, Watch, take_steps
 from tajax._methods.system import System
 
@@ -38,18 +38,18 @@ class _State(NamedTuple):
 
 
 def guess(
-    system: System, G: Square, task: Task, x: Block, watch: Watch
+    system: System, G: Square, boxed: BoxedSides, x: Block, watch: Watch
 ) -> tuple[Block, Int[Array, " k"]]:
     """A point within the bounds that is nearer a minimiser than x, and the steps taken."""
-    lengths, ridge = jnp.sqrt(jnp.diagonal(G))[None], task.sides.ridge
+    lengths, ridge = jnp.sqrt(jnp.diagonal(G))[None], boxed.sides.ridge
     lengths = jnp.where(lengths > 0, lengths, 1)
     unit_gram, identity = G / lengths / lengths.T, jnp.eye(len(G), dtype=G.dtype)
     factor = lax.linalg.cholesky(unit_gram / _SHIFT + identity, symmetrize_input=False)
     root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
     smoothing = matmul("ij,ik->jk", root, root)
 
-    box = Box(task.box.lower * lengths, task.box.upper * lengths)
-    pull = system.A.rmatvec(task.sides.b) / lengths / _SHIFT
+    box = Box(boxed.box.lower * lengths, boxed.box.upper * lengths)
+    pull = system.A.rmatvec(boxed.sides.b) / lengths / _SHIFT
     offset = contract(pull, smoothing)
     shrink = 1 if ridge is None else 1 / (1 + ratio(ridge[:, None], _SHIFT * lengths**2))
 
@@ -68,16 +68,21 @@ def guess(
 
     def x_at(state: _State) -> Block:
         point = shrink * state.point
-        held = jnp.where(point <= box.lower, task.box.lower, task.box.upper)
-        return jnp.where(box.frees(point), task.box.clip(point / lengths), held)
+        held = jnp.where(point <= box.lower, boxed.box.lower, boxed.box.upper)
+        return jnp.where(box.frees(point), boxed.box.clip(point / lengths), held)
 
     point = x * lengths
-    if task.sides.start is not None:  # so that a minimiser stays where it is
+    if boxed.sides.start is not None:  # so that a minimiser stays where it is
         point = point + pull - contract(point, unit_gram) / _SHIFT
     steps = jnp.zeros(len(x), jnp.int32)
     start = Loop(_State(point, steps == 0), steps, None)
     loop = take_steps(
-        step, unfinished, lambda state: view_of(system, task, x_at(state)), start, task.sides, watch
+        step,
+        unfinished,
+        lambda state: view_of(system, boxed, x_at(state)),
+        start,
+        boxed.sides,
+        watch,
     )
     better = x_at(loop.state)
     return jnp.where(jnp.isfinite(better), better, x), loop.steps

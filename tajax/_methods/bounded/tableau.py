@@ -26,11 +26,11 @@ from tajax._factors.qr import tall_qr
 from tajax._factors.rounding import CUTOFF, power_steps, triangular_inverse
 from tajax._inputs.bounds import Box
 from tajax._methods.bounded.budget import with_entries
-from tajax._methods.bounded.task import (
+from tajax._methods.bounded.optimality import (
     NOISE,
-    Columns,
+    BoxedSides,
+    ColumnSizes,
     Point,
-    Task,
     entry_noise,
     fit_level,
     keeps_promise,
@@ -104,7 +104,7 @@ class _Rounds(NamedTuple):
 
 def pivot(
     system: System,
-    task_for: Callable[[Columns], Task],
+    task_for: Callable[[ColumnSizes], BoxedSides],
     point: Point,
     chosen: Flags,
     group: int,
@@ -115,10 +115,10 @@ def pivot(
     def solve_all() -> Point:
         A = with_entries(system).A.as_array()
         Q, R = tall_qr(A) if len(A) > A.shape[1] else (None, A)
-        columns = Columns.of(DenseMap(A))
+        columns = ColumnSizes.of(DenseMap(A))
         solve = partial(_in_rounds, system, Q, R, columns, watch)
-        task = task_for(columns)
-        return update_rows(solve, group, chosen, task, point._replace(x=task.box.clip(point.x)))
+        boxed = task_for(columns)
+        return update_rows(solve, group, chosen, boxed, point._replace(x=boxed.box.clip(point.x)))
 
     return lax.cond(any_in_batch(chosen), solve_all, lambda: point)
 
@@ -127,21 +127,21 @@ def _in_rounds(
     system: System,
     Q: Float[Array, "m n"] | None,
     R: Float[Array, "s n"],
-    columns: Columns,
+    columns: ColumnSizes,
     watch: Watch,
-    task: Task,
+    boxed: BoxedSides,
     point: Point,
     wanted: Flags,
 ) -> Point:
-    box, n, b_norm = task.box, R.shape[1], norm(task.sides.b)
+    box, n, b_norm = boxed.box, R.shape[1], norm(boxed.sides.b)
 
     def one_round(rounds: _Rounds) -> _Rounds:
         x, first = rounds.point.x, rounds.taken == 0
-        residual = task.sides.b - system.A.matvec(x)
+        residual = boxed.sides.b - system.A.matvec(x)
         residual = residual if Q is None else contract(residual, Q)
-        sides = _Side(box, task.lengths, largest(task.sides.b), b_norm, rounds.keenness)
+        sides = _Side(box, boxed.lengths, largest(boxed.sides.b), b_norm, rounds.keenness)
         start = jax.vmap(partial(_factor, R, first))(
-            sides, task.sides.ridge, x, residual, rounds.places
+            sides, boxed.sides.ridge, x, residual, rounds.places
         )
 
         def step(tableau: _Tableau, active: Flags) -> _Tableau:
@@ -150,14 +150,14 @@ def _in_rounds(
         tableau, steps, _ = take_steps(
             step,
             lambda loop: rounds.going & ~loop.state.finished,
-            lambda tableau: view_of(system, task, tableau.x),
+            lambda tableau: view_of(system, boxed, tableau.x),
             Loop(start, rounds.point.steps, None),
-            task.sides,
+            boxed.sides,
             watch,
         )
-        x, norms = tableau.x, measure(system, task, tableau.x).norms
+        x, norms = tableau.x, measure(system, boxed, tableau.x).norms
         sensitivity, condition = jax.vmap(_sensitivity)(tableau)
-        basic, kept = sensitivity > 0, keeps_promise(system, task, norms)
+        basic, kept = sensitivity > 0, keeps_promise(system, boxed, norms)
         independent = 2 * CUTOFF * epsilon(x.dtype) * condition < 1
         shortest = independent & jnp.all(basic == box.frees(x), axis=1)
         rank = jnp.sum(basic, axis=1, dtype=jnp.int32)
@@ -165,11 +165,11 @@ def _in_rounds(
         # In an exact fit, entries that belong on a bound come out a rounding error inside it.
         blur = jnp.minimum(
             entry_noise(columns, sides.b_peak, x)[:, None] * sensitivity,
-            epsilon(x.dtype) ** 0.5 * largest(task.lengths * x)[:, None],
+            epsilon(x.dtype) ** 0.5 * largest(boxed.lengths * x)[:, None],
         )
-        fits = (rounds.taken == 1) & (norms.residual <= 2 * fit_level(task, b_norm, x))
+        fits = (rounds.taken == 1) & (norms.residual <= 2 * fit_level(boxed, b_norm, x))
         bound = nearest_bound(box, x)
-        snapped = fits[:, None] & basic & (jnp.abs(x - bound) * task.lengths <= blur)
+        snapped = fits[:, None] & basic & (jnp.abs(x - bound) * boxed.lengths <= blur)
 
         again = first | tableau.exchanged | ~kept | snapped.any(axis=1)
         going = rounds.going & again & (steps < watch.max_steps) & (rounds.taken + 1 < _MOST_ROUNDS)
@@ -233,7 +233,9 @@ def _sensitivity(tableau: _Tableau) -> tuple[Vector, Scalar]:
     return tableau.spread(norm(inverse)), jnp.maximum(condition, 1)
 
 
-def _step(columns: Columns, side: _Side, tableau: _Tableau, active: Bool[Array, ""]) -> _Tableau:
+def _step(
+    columns: ColumnSizes, side: _Side, tableau: _Tableau, active: Bool[Array, ""]
+) -> _Tableau:
     eps, x = epsilon(tableau.x.dtype), tableau.x
     column, sign = _best_column(columns, side, tableau)
     enters = active & tableau.minimal & (sign != 0)
@@ -265,7 +267,7 @@ def _step(columns: Columns, side: _Side, tableau: _Tableau, active: Bool[Array, 
     return _without_column(moved, place, blocked)
 
 
-def _best_column(columns: Columns, side: _Side, tableau: _Tableau) -> tuple[Array, Scalar]:
+def _best_column(columns: ColumnSizes, side: _Side, tableau: _Tableau) -> tuple[Array, Scalar]:
     """The column to bring in, and the way its entry will move: 0 if none is worth it."""
     eps, x, below = epsilon(tableau.x.dtype), tableau.x, ~tableau.leading
     rest = jnp.where(below, tableau.residual, 0)

@@ -1,4 +1,4 @@
-"""What the stages of a bounded solve share: the task, its columns' sizes, and the test of an x.
+"""What the stages of a bounded solve share: the sides, the columns' sizes, and the test of an x.
 
 An entry is *free* if it lies strictly between its bounds, and otherwise *held*. With c = Aᵀr − λx,
 x is a minimiser if c is 0 on the free entries and pushes each held one against its bound.
@@ -28,14 +28,14 @@ NOISE = 2
 _PROBES = 8
 
 
-class Columns(NamedTuple):
+class ColumnSizes(NamedTuple):
     """The length of each column of A, and its largest entry."""
 
     lengths: Float[Array, " n"]
     peaks: Float[Array, " n"]
 
     @classmethod
-    def of(cls, A: LinearMap) -> "Columns":
+    def of(cls, A: LinearMap) -> "ColumnSizes":
         """Exact for a dense A, and otherwise an estimate."""
         entries = A.entries()
         if entries is not None:
@@ -60,13 +60,13 @@ class Columns(NamedTuple):
         )
 
 
-class Task(NamedTuple):
+class BoxedSides(NamedTuple):
     """All that differs from one right-hand side to the next. Each array has k rows."""
 
     sides: Sides
     box: Box
     lengths: Block
-    """From `Columns.with_ridge`. Where one is 0, the bounds are closed on the origin."""
+    """From `ColumnSizes.with_ridge`. Where one is 0, the bounds are closed on the origin."""
 
 
 class Point(NamedTuple):
@@ -97,43 +97,49 @@ def direction_at(system: System, sides: Sides, x: Block, residual: Block) -> Blo
     return direction if sides.ridge is None else direction - times(sides.ridge, x)
 
 
-def norms_at(task: Task, b_norm: Scalars, x: Block, residual: Block, direction: Block) -> Norms:
+def norms_at(
+    boxed: BoxedSides, b_norm: Scalars, x: Block, residual: Block, direction: Block
+) -> Norms:
     """The norms that the stopping rules read, with the projected gradient in place of c."""
-    x_norm, residual_norm, ridge = norm(x), norm(residual), task.sides.ridge
+    x_norm, residual_norm, ridge = norm(x), norm(residual), boxed.sides.ridge
     if ridge is not None:
         residual_norm = jnp.hypot(residual_norm, jnp.sqrt(ridge) * x_norm)
-    projected = jnp.where(task.box.blocks(x, direction), 0, direction)
+    projected = jnp.where(boxed.box.blocks(x, direction), 0, direction)
     return Norms(b_norm, x_norm, residual_norm, norm(projected))
 
 
-def measure(system: System, task: Task, x: Block) -> Measured:
+def measure(system: System, boxed: BoxedSides, x: Block) -> Measured:
     """Everything afresh at x."""
-    residual = task.sides.b - system.A.matvec(x)
-    direction = direction_at(system, task.sides, x, residual)
-    return Measured(residual, direction, norms_at(task, norm(task.sides.b), x, residual, direction))
+    residual = boxed.sides.b - system.A.matvec(x)
+    direction = direction_at(system, boxed.sides, x, residual)
+    return Measured(
+        residual, direction, norms_at(boxed, norm(boxed.sides.b), x, residual, direction)
+    )
 
 
-def keeps_promise(system: System, task: Task, norms: Norms) -> Flags:
+def keeps_promise(system: System, boxed: BoxedSides, norms: Norms) -> Flags:
     """Whether the residual or the projected gradient is as small as a converged status says."""
-    return stopping.promises(system, task.sides, norms).either
+    return stopping.promises(system, boxed.sides, norms).either
 
 
-def entry_noise(columns: Columns, b_peak: Scalars, x: Block) -> Scalars:
+def entry_noise(columns: ColumnSizes, b_peak: Scalars, x: Block) -> Scalars:
     """The rounding in an entry of b − Ax, and so in its product with any one unit vector."""
     return NOISE * epsilon(x.dtype) * (b_peak + norm(columns.peaks[None] * x))
 
 
-def direction_noise(columns: Columns, task: Task, x: Block, residual_norm: Scalars) -> Block:
+def direction_noise(
+    columns: ColumnSizes, boxed: BoxedSides, x: Block, residual_norm: Scalars
+) -> Block:
     """The rounding in each held entry of c."""
     noise = (
-        entry_noise(columns, largest(task.sides.b), x) + NOISE * epsilon(x.dtype) * residual_norm
+        entry_noise(columns, largest(boxed.sides.b), x) + NOISE * epsilon(x.dtype) * residual_norm
     )
     return noise[:, None] * columns.lengths[None]
 
 
-def fit_level(task: Task, b_norm: Scalars, x: Block) -> Scalars:
+def fit_level(boxed: BoxedSides, b_norm: Scalars, x: Block) -> Scalars:
     """A residual under this is rounding, whatever the units of the columns."""
-    return NOISE * epsilon(x.dtype) * (b_norm + norm(task.lengths * x))
+    return NOISE * epsilon(x.dtype) * (b_norm + norm(boxed.lengths * x))
 
 
 def nearest_bound(box: Box, x: Block) -> Block:
@@ -141,6 +147,6 @@ def nearest_bound(box: Box, x: Block) -> Block:
     return jnp.where(x - box.lower <= box.upper - x, box.lower, box.upper)
 
 
-def view_of(system: System, task: Task, x: Block) -> View:
+def view_of(system: System, boxed: BoxedSides, x: Block) -> View:
     """What an observer sees of x."""
-    return x, norm(task.sides.b - system.A.matvec(x)), None
+    return x, norm(boxed.sides.b - system.A.matvec(x)), None
