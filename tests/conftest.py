@@ -43,3 +43,13 @@ def data():
     if not folder:
         pytest.skip("TAJAX_TEST_DATA does not name the folder with matrices/ and strd.json")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_more_programs():
+    """Drop compiled programs before they use up Linux's 65,530 memory maps, where XLA aborts."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

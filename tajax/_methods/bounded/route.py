@@ -92,8 +92,8 @@ def _solve(
     # What is not finite fails at once. With its bounds closed on 0, it holds up no stage.
     sides = sides._replace(b=choose(usable, sides.b, 0))
     box = Box(*(choose(usable, side, 0) for side in box))
-    columns, task_for = ColumnSizes.of(system.A), partial(_task, sides, box)
-    boxed = task_for(columns)
+    columns, sides_for = ColumnSizes.of(system.A), partial(_boxed_sides, sides, box)
+    boxed = sides_for(columns)
 
     point, rescue = _first_stage(system, budget, columns, boxed, watch)
     verdict = _verdict(system, columns, boxed._replace(box=box), point.x)
@@ -103,7 +103,7 @@ def _solve(
         later = point
         if rescue:
             chosen = usable & ~point.finished & (point.steps < watch.max_steps)
-            later = pivot(system, task_for, point, chosen, budget.tableau_group, watch)
+            later = pivot(system, sides_for, point, chosen, budget.tableau_group, watch)
         now = _verdict(system, columns, boxed, later.x)
         later = later._replace(shortest=later.shortest & now.sound)
         later = shorten(system, budget, boxed, later, may_be_inside(later, now), watch)

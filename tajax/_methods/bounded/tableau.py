@@ -104,7 +104,7 @@ class _Rounds(NamedTuple):
 
 def pivot(
     system: System,
-    task_for: Callable[[ColumnSizes], BoxedSides],
+    sides_for: Callable[[ColumnSizes], BoxedSides],
     point: Point,
     chosen: Flags,
     group: int,
@@ -117,7 +117,7 @@ def pivot(
         Q, R = tall_qr(A) if len(A) > A.shape[1] else (None, A)
         columns = ColumnSizes.of(DenseMap(A))
         solve = partial(_in_rounds, system, Q, R, columns, watch)
-        boxed = task_for(columns)
+        boxed = sides_for(columns)
         return update_rows(solve, group, chosen, boxed, point._replace(x=boxed.box.clip(point.x)))
 
     return lax.cond(any_in_batch(chosen), solve_all, lambda: point)
