@@ -47,6 +47,7 @@ def test_snippets_run_and_print_what_their_comments_say(page, capsys):
             assert promised in printed
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_name_has_an_example_that_runs(name):
     runner = doctest.DocTestRunner()

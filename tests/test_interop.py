@@ -42,6 +42,7 @@ def as_function(A, b):
     return jnp.concatenate(lx.linear_solve(operator, b, SOLVER).value)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("solve", "shape", "dtype"),
     [
@@ -96,6 +97,7 @@ class Doubled(lx.TaggedLinearOperator):
         return 2 * self.operator.mv(vector)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     "make",
     [

@@ -110,6 +110,7 @@ def differentiate(features=FEATURES, targets=TARGETS, weights=WEIGHTS):
     return loss_and_gradient((layer, *map(jnp.asarray, (features, targets, weights, QUERY))))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", [WEIGHTS, WEIGHTS * MASK], ids=["positive", "some zero"])
 def test_gradients_through_scan_and_checkpoint_match_differences_of_scikit_learn(weights):
     def loss(log_ridge, *data):
@@ -136,6 +137,7 @@ def test_nan_padding_changes_no_gradient_of_the_other_rows():
     assert np.isfinite(gradient[3]).all()
 
 
+@pytest.mark.thorough
 def test_all_weights_zero_give_zero_and_a_zero_gradient():
     value, gradient = differentiate(padded(FEATURES), padded(TARGETS), np.zeros(M))
     assert value == 0
@@ -143,6 +145,7 @@ def test_all_weights_zero_give_zero_and_a_zero_gradient():
         assert_array_equal(leaf, 0)
 
 
+@pytest.mark.thorough
 def test_vmap_maps_over_layers_and_weights_and_a_failed_item_spoils_no_other():
     ridges, weights = np.array([0.1, 10.0, 1.0]), np.stack([WEIGHTS, WEIGHTS * MASK, -WEIGHTS])
 

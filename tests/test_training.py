@@ -57,6 +57,7 @@ NO_RIDGE = LeastSquares(0.0)
 LEARNT_RIDGE = LeastSquares(1.0, learn_ridge=True, on_failure="nan", dtype=jnp.float32)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("head", [NO_RIDGE, LEARNT_RIDGE], ids=["no ridge", "learnt ridge"])
 def test_the_loss_falls_over_200_steps_with_one_compilation_and_no_nan(head, caplog):
     model, state, first = step(*start(head), *batch(0))

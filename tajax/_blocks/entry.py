@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
@@ -19,6 +20,9 @@ Arguments = ParamSpec("Arguments")
 
 with jax.ensure_compile_time_eval():
     _NO_TRANSFORMATION = get_opaque_trace_state()
+
+# XLA may fold an array of up to this many entries.
+_FOLDED = 2**14
 
 _SWITCHES = (
     "jax_debug_nans",
@@ -81,7 +85,7 @@ def entry_point(
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        local = wraps(function)(partial(on_each_device, function))
+        local = wraps(function)(partial(on_each_device, _never_folded(function)))
         on_any_mesh = on_auto_axes(result_specs)(local)
         inside, quick = eqx.filter_jit(on_any_mesh), _quick_jit(on_any_mesh)
         outside = on_auto_axes(result_specs)(inside)
@@ -98,6 +102,19 @@ def entry_point(
         return as_one_operation(call)
 
     return decorate
+
+
+def _never_folded(function: Callable[..., T]) -> Callable[..., T]:
+    """Hide from XLA that large data may be constants, as they are if a jitted loss closes over them.
+
+    It would start on the solve while it compiles, at microseconds for each entry of each pass.
+    """
+
+    def hide(leaf: Any) -> Any:
+        size = leaf.size if eqx.is_inexact_array(leaf) else 0
+        return lax.optimization_barrier(leaf) if isinstance(size, int) and size > _FOLDED else leaf
+
+    return wraps(function)(lambda *arguments: function(*jax.tree.map(hide, arguments)))
 
 
 def _quick_jit(function: Callable[..., T]) -> Callable[..., T]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from tajax._blocks.control import unless_zero
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, largest, ratio, times
+from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, ratio, times
 from tajax._methods.system import Augmented, Outcome, Sides
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Units, masked
@@ -47,7 +47,8 @@ class Inverse(eqx.Module):
     def solve(self, f: Equations) -> Unknowns:
         """u with K u = f."""
         problem, D = self.problem, self.problem.root_weights
-        units = Units.of(problem.root, [entrywise(D, masked(problem, f.fit)), f.optimal], f.nearest)
+        like_b = [_size(entrywise(D, masked(problem, f.fit))), _size(f.optimal)]
+        units = Units.of(problem.root, like_b, _size(f.nearest))
         f = self._scaled(f, units)
         if problem.system.wide:
             shift = unless_zero(self._fitted, self._if_deficient(f.optimal))
@@ -68,8 +69,7 @@ class Inverse(eqx.Module):
         """f with Kᴴ f = g. In a first derivative g.r and g.z are constant zeros."""
         problem, A, D = self.problem, self.problem.unweighted, self.problem.root_weights
         # A cotangent has the inverse units of its vector.
-        x_and_z = jnp.stack([largest(g.x), unless_zero(largest, g.z)], axis=1)
-        units = Units.of(1 / problem.root, [unless_zero(largest, g.r)[:, None]], x_and_z)
+        units = Units.of(1 / problem.root, [_size(g.r)], _size(g.x) / 2 + _size(g.z) / 2)
         r, x, z = times(1 / units.b_unit, g.r), units.from_user(g.x), units.from_user(g.z)
         from_dual, from_misfit = self._z_factors()
         if problem.system.wide:
@@ -172,3 +172,12 @@ class Inverse(eqx.Module):
         like = jnp.zeros(code.shape, self.problem.root.dtype)
         subject = "A solve for the derivative of tajax.solve"
         return guard_on_mesh(self.plan.on_failure, code, like, subject)[0]
+
+
+def _size(v: Block) -> Block:
+    """The 1-norm of each row, as a block of one column, and never infinite.
+
+    Most of these blocks are constant zeros. XLA folds their sum at once, but their maximum entry by
+    entry, which takes seconds for many right-hand sides.
+    """
+    return jnp.minimum(jnp.sum(jnp.abs(v), axis=1, keepdims=True), jnp.finfo(v.dtype).max)

@@ -36,6 +36,7 @@ SWITCHES = {
 JITTED = jax.jit(total)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("function", [total, JITTED], ids=["eager", "jitted"])
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_no_switch_blames_a_healthy_solve_or_its_gradient(switch, function):
@@ -80,3 +81,13 @@ def test_a_solve_serves_in_a_custom_jvp_and_in_a_custom_linear_solve():
         assert_allclose(
             jax.jit(jax.jacrev(function))(np.ones(2)), np.linalg.inv(square), atol=1e-15
         )
+
+
+def test_xla_does_none_of_the_solve_while_it_compiles_a_constant_matrix():
+    A, b = np.random.default_rng(0).standard_normal((600, 30)), np.ones(600)
+
+    def operations(solve, *arguments):
+        return jax.jit(solve).lower(*arguments).compile().cost_analysis()["flops"]
+
+    given = operations(lambda A, b: tajax.solve(A, b).x, A, b)
+    assert operations(lambda b: tajax.solve(A, b).x, b) == pytest.approx(given, rel=0.01)

@@ -11,6 +11,7 @@ from tests.bounds.support import KINDS, by_scipy
 from tests.oracles import along, pairing, random_like
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("shape", "kind", "method"),
     [
@@ -43,6 +44,7 @@ def test_derivatives_in_every_argument_in_both_modes_and_to_second_order(shape, 
     assert_allclose(pairing(curvature, direction), along(expected, at, direction, 2, 0.01), 1e-4)
 
 
+@pytest.mark.thorough
 @jax.jit
 def jacobians(A, b, lower, upper):
     x_of = lambda b, lower, upper: tajax.solve(A, b, bounds=(lower, upper)).x  # noqa: E731

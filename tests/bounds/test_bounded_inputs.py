@@ -46,12 +46,14 @@ def test_without_bounds_a_certificate_has_two_leaves():
     assert len(jax.tree.leaves(solution.certificate)) == 2
 
 
+@pytest.mark.thorough
 def test_with_no_rows_x_is_the_shortest_point_inside():
     solution = tajax.solve(np.ones((0, 2)), np.ones(0), bounds=([1, -1], 2))
     assert_array_equal(solution.x, [1, 0])
     assert solution.converged
 
 
+@pytest.mark.thorough
 def test_an_operator_takes_a_tree_of_bounds_and_may_have_complex_values():
     like = {"gain": jnp.zeros(2), "level": jnp.zeros(())}
     matvec = lambda x: jax.lax.complex(x["gain"], jnp.full(2, x["level"]))  # noqa: E731

@@ -50,6 +50,7 @@ def mixed(rng, n):
 BOXES = [(0, np.inf), (-1, 1), (0.5, 2), (-np.inf, np.inf), None]
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("shape", "dtype", "kind", "method", "has_ridge"),
     [
@@ -164,6 +165,7 @@ def test_bounds_that_hold_the_plain_answer_do_not_change_it():
     assert relative_error(solve(A, b, -most, most, kind="prepared").x, expected) < 1e-5
 
 
+@pytest.mark.thorough
 def test_a_start_at_the_answer_saves_steps():
     A, b = tall(3)
     for arguments, options in [
@@ -196,6 +198,7 @@ def test_the_certificate_proves_that_no_solution_is_non_negative():
     assert 0.99 * least < float(certificate.distance_bound(A, A @ x, 4.0)) <= least
 
 
+@pytest.mark.thorough
 def test_an_invalid_traced_bound_or_start_fails_its_item():
     A, b = tall()
     for lower, upper, x0 in [(1, 0, 0), (np.nan, 1, 0), (np.inf, np.inf, 0), (0, 1, np.nan)]:

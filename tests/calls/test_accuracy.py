@@ -26,6 +26,7 @@ SPECTRA = {
 }
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("m", "n", "dtype", "method"),
     [
@@ -72,6 +73,7 @@ def read_system(data, name):
     return A, 1.0 * scipy.sparse.coo_array(scipy.io.mmread(path, spmatrix=False)).toarray().ravel()
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("name", RANKS)
 def test_public_matrices_meet_the_accuracy_rule_sparse_and_dense(data, name):
     A, b = read_system(data, name)
@@ -81,6 +83,7 @@ def test_public_matrices_meet_the_accuracy_rule_sparse_and_dense(data, name):
     assert relative_error(tajax.solve(dense, b).x, expected) < allowed
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "condition"), [("lp_ken_11", 397), ("Franz6_id1959_aug", 1.03)])
 def test_public_matrices_too_large_for_an_svd_meet_the_accuracy_rule(data, name, condition):
     A, b = read_system(data, name)
@@ -105,6 +108,7 @@ def correct_digits(x, certified):
     return -np.log10(max(np.max(np.abs(np.asarray(x) / certified - 1)), 1e-15))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["Norris", "Pontius", "NoInt1", "Longley", "Wampler1", "Wampler3", "Wampler5", "Filip"]
 )
@@ -114,6 +118,7 @@ def test_certified_fits_lose_at_most_two_digits_to_numpy(data, name):
     assert correct_digits(tajax.solve(A, b).x, certified) >= numpy_digits - 2
 
 
+@pytest.mark.thorough
 def test_filip_with_its_columns_as_they_come_has_six_digits(data):
     A, b, certified = certified_fit(data, "Filip")
     assert correct_digits(tajax.solve(A, b).x, certified) >= 6
@@ -128,6 +133,7 @@ def test_a_float32_line_through_ten_thousand_points_keeps_slope_and_intercept():
     np.testing.assert_allclose(tajax.solve(A, b).x, expected, rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [None, tajax.ConjugateTriangle()])
 def test_a_million_float32_rows_meet_the_accuracy_rule(method):
     t = np.linspace(0, 1, 1_000_003)  # a prime, which no run length divides

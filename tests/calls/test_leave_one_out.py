@@ -35,6 +35,7 @@ def matrices(rng, m, n, dtype):
     return [with_spectrum(rng, m, n, np.array(s), dtype) for s in (6 * [2.0], [2, 2, 1.0])] + [lone]
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("m", "n", "dtype"), [*SHAPES, (6, 6, np.float64)])
 def test_each_residual_is_that_of_a_refit_at_any_rank_leverage_weight_and_scale(m, n, dtype):
     rng, ridges = np.random.default_rng(0), np.array([0, 1e-13, 1e-3, 1, 1e40])
@@ -68,6 +69,7 @@ def test_a_ridge_for_each_column_matches_scikit_learn():
     np.testing.assert_allclose(found**2, np.diagonal(squares, axis1=1, axis2=2))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "rows", "columns"),
     [("raw quadratic table", 300, 64), ("digit pixels", 300, 64), ("wide tanh features", 64, 300)],
@@ -85,6 +87,8 @@ def test_float32_keeps_three_digits_or_what_the_condition_allows(name, rows, col
         assert relative_error(found[hardest], expected) < allowed, ridge
 
 
+@pytest.mark.thorough
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("m", "n", "dtype"), SHAPES)
 def test_first_and_second_derivatives_are_those_of_the_refits(m, n, dtype):
     rng = np.random.default_rng(0)

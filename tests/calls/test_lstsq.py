@@ -55,6 +55,7 @@ def test_with_no_columns_all_of_b_is_left_and_with_no_rows_x_is_zero():
     assert (x.tolist(), residuals.tolist(), rank) == ([0, 0], [0], 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rcond", [None, 0.2])
 def test_stacks_broadcast_and_nan_spoils_only_its_own_matrix_or_column(rcond):
     rng = np.random.default_rng(0)

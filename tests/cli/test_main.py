@@ -67,6 +67,7 @@ def intercept_solve(monkeypatch, exception):
     return calls
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("name", ["illc1033", "Maragal_3"])
 def test_public_problems_meet_the_accuracy_rule(data, succeed, name):
     paths = [data / "matrices" / f"{name}{part}.mtx.gz" for part in ("", "_b")]

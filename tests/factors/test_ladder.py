@@ -55,6 +55,7 @@ def with_faults(rng, shape, dtype, decades, clustered, below, dead, repeated):
     return A[:, rng.permutation(shape[1])], rank
 
 
+@pytest.mark.thorough(after=2)
 # From 128 columns a sample of them is tried first, and beyond 1024 rows those are dithered.
 @pytest.mark.parametrize(
     ("shape", "dtype"),
@@ -152,6 +153,8 @@ def test_a_direction_that_lstsq_keeps_is_kept():
         assert relative_error(solution.x, np.linalg.solve(double(A), b)) < 1e6 * eps(np.float32)
 
 
+@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_long_sums_of_equal_terms_do_not_hide_a_dependent_column(dtype):
     rng, m = np.random.default_rng(0), 100_000

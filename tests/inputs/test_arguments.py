@@ -16,6 +16,7 @@ A, B = np.array([[1, 0], [0, 1], [1, 1]]), np.array([1, 0, 0])
 X = np.array([2, -1]) / 3
 
 
+@pytest.mark.thorough(after=2)
 @pytest.mark.parametrize(
     ("A", "b", "dtype"),
     [

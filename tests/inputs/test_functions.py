@@ -48,6 +48,7 @@ PRODUCTS = {
 }
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("name", PRODUCTS)
 def test_a_sparse_product_can_be_mapped_over_vectors_and_then_differentiated(name):
     store, product = PRODUCTS[name]

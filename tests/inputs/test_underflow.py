@@ -99,6 +99,8 @@ def test_data_that_is_tiny_but_normal_or_negligible_is_solved(change, x):
 TINY = jnp.asarray(np.diag(single(1e-39, 2e-39)))
 
 
+@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("call", "entry"),
     [

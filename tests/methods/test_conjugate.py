@@ -1,11 +1,13 @@
 import jax
 import numpy as np
+import pytest
 import scipy.sparse.linalg
 
 import tajax
 from tests.systems import assert_accurate, system
 
 
+@pytest.mark.thorough
 def test_iterates_are_those_of_lsqr():
     A, b = system(30, 20, rank=15)
     run = tajax.trace(A, b, steps=6, method=tajax.ConjugateTriangle(memory_bytes=0))
@@ -13,6 +15,7 @@ def test_iterates_are_those_of_lsqr():
     np.testing.assert_allclose(run.x, expected, atol=1e-11)
 
 
+@pytest.mark.thorough
 def test_more_pivot_memory_takes_fewer_steps_and_all_of_it_at_most_rank():
     A, b = system(120, 80, rank=70, condition=300, k=3)
     steps = []

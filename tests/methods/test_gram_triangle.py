@@ -67,6 +67,8 @@ def test_a_direction_that_the_gram_matrix_cannot_see_is_left_to_steps(gap):
     assert relative_error(solution.x, np.linalg.lstsq(double(A), double(b), 1e-9)[0]) < 1e-2
 
 
+@pytest.mark.thorough
+@pytest.mark.thorough
 @pytest.mark.parametrize(("wide", "ridge"), [(False, None), (True, 0.5)])
 def test_gradients_through_the_rounding_are_those_of_the_solution(wide, ridge):
     rng, A = np.random.default_rng(0), DESIGN.T if wide else DESIGN
@@ -92,6 +94,7 @@ def test_gradients_through_the_rounding_are_those_of_the_solution(wide, ridge):
     np.testing.assert_allclose(pairing(gradient, direction), along(expected, 0.0, 1.0), rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_prepare_rounds_unless_steps_are_quicker():
     prepared = tajax.prepare(DESIGN)
     assert prepared.rank == 26

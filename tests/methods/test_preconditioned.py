@@ -28,6 +28,7 @@ def test_a_good_preconditioner_saves_steps_and_a_poor_one_only_costs_them():
         assert solution.steps.max() <= most
 
 
+@pytest.mark.thorough
 def test_one_that_is_not_positive_definite_fails_its_item_under_jit():
     A, b = system(100, 70, condition=1e3, dtype=np.complex128, k=2)
     for diagonal in ([-1.0], [0.0], [np.nan], [1.0] * 6 + [0.0], [1.0] * 6 + [-1.0]):
@@ -47,6 +48,7 @@ def test_among_many_minimisers_it_picks_the_shortest_in_its_own_norm():
     assert np.isnan(jax.jit(lambda: jax.jvp(x, (A,), (A,))[1])()).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("m", "n", "ridge"), [(9, 6, None), (6, 9, 0.1)])
 def test_derivatives_are_those_of_the_solution_and_none_reaches_the_preconditioner(m, n, ridge):
     rng = np.random.default_rng(0)

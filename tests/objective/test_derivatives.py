@@ -69,6 +69,7 @@ def assert_derivatives(arguments, direction, method=None, one_sided=False):
     np.testing.assert_allclose(pairing(curvature, direction), second, rtol=1e-5)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("m", "n", "dtype", "method"),
     [
@@ -85,6 +86,8 @@ def test_derivatives_to_second_order_at_any_rank(m, n, dtype, method):
     assert_derivatives(arguments | repeated, direction, method)
 
 
+@pytest.mark.thorough
+@pytest.mark.thorough
 @pytest.mark.parametrize(("m", "n"), [(7, 4), (4, 7)])
 def test_derivatives_in_ridge_and_weights_including_at_zero(m, n):
     weights = np.geomspace(0.01, 30, m)
@@ -110,6 +113,7 @@ def test_derivatives_in_ridge_and_weights_including_at_zero(m, n):
         assert_derivatives(arguments, direction, one_sided=True)
 
 
+@pytest.mark.thorough
 def test_derivatives_on_the_boundary_inside_it_and_where_it_cuts_x0_short():
     for rank, radius in [(4, 0.3), (2, 0.3), (4, 100.0), (2, 100.0)]:
         assert_derivatives(
@@ -171,6 +175,7 @@ def gradients(A, b, g):
     return solution, *pull_back(g)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("dtype", "large"), [(np.float32, 1e18), (np.float64, 1e150)])
 def test_scale_changes_no_digits_of_the_answer_or_the_gradient(dtype, large):
     for rank in (5, 3):
@@ -213,6 +218,7 @@ def test_degenerate_systems_have_the_minimum_norm_answer_and_its_gradient(name, 
         np.testing.assert_allclose(value, truth, atol=1e-10)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("shape", "columns"), [((0, 3), ()), ((3, 0), ()), ((3, 2), (0,))])
 def test_empty_systems_converge_with_empty_or_zero_gradients(shape, columns):
     def total(A, b):
@@ -243,6 +249,7 @@ def test_the_residual_norm_has_derivative_zero_only_at_rounding_level():
     assert relative_error(gradient[:, 1], residual / np.linalg.norm(residual)) < 1e-3
 
 
+@pytest.mark.thorough
 def test_what_a_gradient_stores_does_not_grow_with_the_steps():
     def stored(max_steps):
         def pull_back(A, b):

@@ -16,6 +16,7 @@ from tests.systems import KINDS, C, assert_accurate, double, eps, gaussian, rela
 SHAPES = [(12, 7), (7, 12)]
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("m", "n"), SHAPES)
 def test_a_weighted_ridge_path_matches_scikit_learn_and_ends_at_the_minimum_norm_answer(m, n):
     A, b = system(m, n, rank=5)
@@ -38,6 +39,7 @@ def test_a_weighted_ridge_path_matches_scikit_learn_and_ends_at_the_minimum_norm
     assert certificate.verify(A_with_nan, b_with_nan)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("m", "n", "dtype", "kind"),
     [(12, 7, np.float32, "dense"), (7, 12, np.complex128, "dense"), (12, 7, np.float64, "scipy"),
@@ -74,6 +76,7 @@ def test_the_answer_in_a_ball_is_the_true_minimiser(m, n, dtype, kind):
         assert 2 * tajax.solve(operator, b, **(options | {"x0": cold.x})).steps < cold.steps
 
 
+@pytest.mark.thorough
 def test_the_search_for_the_multiplier_ends_on_offset_features_and_at_loose_tolerances():
     rng, weights, x0 = np.random.default_rng(0), np.ones(12), np.zeros(7, np.float32)
     for offset, rtol in itertools.product((0, 5, 60), (0, 1e-5, 1e-3, 1e-2)):
@@ -103,6 +106,7 @@ def test_each_right_hand_side_has_its_own_multiplier():
         assert relative_error(x, minimiser(A, column, radius=1.0)) < 1e-12
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("m", "n"), [(120, 70), (70, 120)])
 def test_x0_chooses_among_minimisers_and_a_good_one_saves_steps(m, n):
     rng = np.random.default_rng(0)

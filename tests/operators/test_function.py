@@ -126,6 +126,7 @@ def test_a_prepared_matrix_serves_a_wider_dtype_and_a_ridge():
     )
 
 
+@pytest.mark.thorough
 def test_a_row_of_weight_zero_is_masked_even_if_the_function_gives_nan_there():
     A, b = system(8, 5)
     weights = np.r_[0, np.ones(7)]

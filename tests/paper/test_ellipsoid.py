@@ -57,6 +57,7 @@ def test_a_prepared_matrix_stands_for_its_matrix():
     assert_true_of_ellipsoid(answer, A, b, 1.2 * least, 1e-9)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("dtype", "pivot"), [(np.float32, "plain"), (np.complex64, "alternating")])
 def test_no_claim_is_false_at_the_boundary(dtype, pivot):
     cases = []
