@@ -2,6 +2,7 @@
 
 import gc
 import os
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -34,6 +35,25 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 providers._get_local_constants = providers.Constants
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run the slowest cases too")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out a `thorough` test's cases beyond its first `after`, unless they are asked for."""
+    named = config.option.keyword or any("::" in argument for argument in config.args)
+    if named or config.option.thorough:
+        return
+    seen, kept, left_out = Counter(), [], []
+    for item in items:
+        mark = item.get_closest_marker("thorough")
+        seen[item.function] += 1
+        beyond = mark is not None and seen[item.function] > mark.kwargs.get("after", 0)
+        (left_out if beyond else kept).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 @pytest.fixture(scope="session")

@@ -147,7 +147,6 @@ def test_the_systems_and_the_grid_reference_match_an_svd():
     np.testing.assert_allclose(grid_solution(A, b, 5), np.linalg.lstsq(A.toarray(), b)[0])
 
 
-@pytest.mark.thorough
 def test_suites_and_rows_are_chosen_by_name():
     assert select(["real"]) == {"real": list(SUITES["real"].rows)}
     assert select(["real/ReLU features"]) == {"real": ["ReLU features"]}
@@ -157,6 +156,7 @@ def test_suites_and_rows_are_chosen_by_name():
         select(["real/growth"])
 
 
+@pytest.mark.thorough
 def test_a_smoke_run_saves_every_solver_and_all_are_right(tmp_path):
     path = tmp_path / "speed.json"
     with (

@@ -154,6 +154,7 @@ def test_rtol_ends_a_solve_early():
     assert solution.stats["num_steps"] < 4
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("kind", [optx.GaussNewton, optx.LevenbergMarquardt])
 def test_optimistix_fits_a_model_whose_jacobian_is_singular(kind):
     times = jnp.linspace(0, 2, 12)

@@ -47,6 +47,7 @@ def test_the_fit_is_that_of_scikit_learn(ridge, learn_ridge, intercept):
     assert_allclose(fit.solution.residual_norm, misfit, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_wide_fit_of_integer_targets_without_a_ridge_has_the_least_norm():
     features, targets = FEATURES.T, np.array([1, 0, 4, 2])
     model = LinearRegression().fit(features, targets)
@@ -69,6 +70,7 @@ def test_rows_of_weight_zero_are_left_out(filler):
     assert_allclose(prediction, expected(1, FEATURES[MASK], TARGETS[MASK], None), rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_float32_centring_neither_invents_a_feature_nor_loses_one_far_from_zero():
     layer, weights = LeastSquares(0), WEIGHTS.astype(np.float32)
     targets = TARGETS[:, 0].astype(np.float32)
@@ -137,7 +139,6 @@ def test_nan_padding_changes_no_gradient_of_the_other_rows():
     assert np.isfinite(gradient[3]).all()
 
 
-@pytest.mark.thorough
 def test_all_weights_zero_give_zero_and_a_zero_gradient():
     value, gradient = differentiate(padded(FEATURES), padded(TARGETS), np.zeros(M))
     assert value == 0
@@ -167,6 +168,7 @@ def test_vmap_maps_over_layers_and_weights_and_a_failed_item_spoils_no_other():
         fits(QUERY)
 
 
+@pytest.mark.thorough
 def test_the_solver_settings_reach_the_solve():
     method = tajax.ConjugateTriangle()
     settings = {"method": method, "max_steps": 1, "on_failure": "ignore", "intercept": False}

@@ -54,6 +54,7 @@ def test_an_nnx_optimiser_finds_the_ridge_that_made_the_targets():
     assert_allclose(model.fixed(FEATURES, TARGETS, QUERY, WEIGHTS), expected(0.3), rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_linen_module_learns_its_ridge_through_fit():
     class Head(linen.Module):
         @linen.compact

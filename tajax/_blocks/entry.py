@@ -105,7 +105,7 @@ def entry_point(
 
 
 def _never_folded(function: Callable[..., T]) -> Callable[..., T]:
-    """Hide from XLA that large data may be constants, as they are if a jitted loss closes over them.
+    """Hide from XLA that large data are constants, as they are if a jitted loss closes over them.
 
     It would start on the solve while it compiles, at microseconds for each entry of each pass.
     """

@@ -36,7 +36,6 @@ SWITCHES = {
 JITTED = jax.jit(total)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("function", [total, JITTED], ids=["eager", "jitted"])
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_no_switch_blames_a_healthy_solve_or_its_gradient(switch, function):
@@ -48,6 +47,7 @@ def test_no_switch_blames_a_healthy_solve_or_its_gradient(switch, function):
     assert_allclose(gradient, INVERSE.sum(axis=0), atol=1e-14)
 
 
+@pytest.mark.thorough
 def test_the_other_functions_pass_all_switches_and_jaxs_own_checks():
     with all_switches(), jax.enable_checks(True):
         x = tajax.lstsq(A, B)[0]

@@ -44,13 +44,13 @@ def test_derivatives_in_every_argument_in_both_modes_and_to_second_order(shape, 
     assert_allclose(pairing(curvature, direction), along(expected, at, direction, 2, 0.01), 1e-4)
 
 
-@pytest.mark.thorough
 @jax.jit
 def jacobians(A, b, lower, upper):
     x_of = lambda b, lower, upper: tajax.solve(A, b, bounds=(lower, upper)).x  # noqa: E731
     return jax.jacrev(x_of, (0, 1, 2))(b, lower, upper)
 
 
+@pytest.mark.thorough
 def test_an_entry_on_its_bound_follows_that_bound_even_with_a_zero_multiplier():
     b, lower, upper = np.array([0.0, 2, -3, 0.5]), np.array([0.0, 1, 1, 0]), np.ones(4)
     in_b, in_lower, in_upper = jacobians(np.eye(4), b, lower, upper)

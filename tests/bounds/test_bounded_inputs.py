@@ -46,7 +46,6 @@ def test_without_bounds_a_certificate_has_two_leaves():
     assert len(jax.tree.leaves(solution.certificate)) == 2
 
 
-@pytest.mark.thorough
 def test_with_no_rows_x_is_the_shortest_point_inside():
     solution = tajax.solve(np.ones((0, 2)), np.ones(0), bounds=([1, -1], 2))
     assert_array_equal(solution.x, [1, 0])
@@ -67,6 +66,7 @@ def test_an_operator_takes_a_tree_of_bounds_and_may_have_complex_values():
         tajax.solve(operator, b, bounds=({"gain": 0}, 1))
 
 
+@pytest.mark.thorough
 def test_the_layers_bound_the_coefficients_and_leave_the_intercept_free():
     rng, upper = np.random.default_rng(0), np.array([9, 9, 0.5, 9])
     features, weights = 3 + rng.normal(size=(12, 4)), rng.uniform(0.5, 2, 12)

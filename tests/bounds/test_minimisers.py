@@ -165,7 +165,6 @@ def test_bounds_that_hold_the_plain_answer_do_not_change_it():
     assert relative_error(solve(A, b, -most, most, kind="prepared").x, expected) < 1e-5
 
 
-@pytest.mark.thorough
 def test_a_start_at_the_answer_saves_steps():
     A, b = tall(3)
     for arguments, options in [
@@ -179,6 +178,7 @@ def test_a_start_at_the_answer_saves_steps():
         assert_allclose(warm.x, cold.x, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_float32_keeps_the_digits_that_a_gram_matrix_loses():
     A, b = (part.astype(np.float32) for part in real_system("raw quadratic table"))
     for lower, upper in ((0, np.inf), (-1, 1)):  # the second frees 48 columns, with κ near 5,000
@@ -198,7 +198,6 @@ def test_the_certificate_proves_that_no_solution_is_non_negative():
     assert 0.99 * least < float(certificate.distance_bound(A, A @ x, 4.0)) <= least
 
 
-@pytest.mark.thorough
 def test_an_invalid_traced_bound_or_start_fails_its_item():
     A, b = tall()
     for lower, upper, x0 in [(1, 0, 0), (np.nan, 1, 0), (np.inf, np.inf, 0), (0, 1, np.nan)]:
@@ -208,6 +207,7 @@ def test_an_invalid_traced_bound_or_start_fails_its_item():
     assert solve(A * np.float32(np.nan), b).status == Status.NONFINITE
 
 
+@pytest.mark.thorough
 def test_many_sides_under_vmap_take_turns_within_the_memory():
     rng, k, budget = np.random.default_rng(4), 300, 2**17
     A, b = rng.normal(size=(20, 16)), rng.normal(size=(20, k))

@@ -118,12 +118,12 @@ def test_certified_fits_lose_at_most_two_digits_to_numpy(data, name):
     assert correct_digits(tajax.solve(A, b).x, certified) >= numpy_digits - 2
 
 
-@pytest.mark.thorough
 def test_filip_with_its_columns_as_they_come_has_six_digits(data):
     A, b, certified = certified_fit(data, "Filip")
     assert correct_digits(tajax.solve(A, b).x, certified) >= 6
 
 
+@pytest.mark.thorough
 def test_a_float32_line_through_ten_thousand_points_keeps_slope_and_intercept():
     t = np.arange(10_000, dtype=np.float32)
     A = np.stack([t, np.ones_like(t)], axis=1)

@@ -9,6 +9,7 @@ import tajax
 A = np.array([[2.0, 0], [0, 4], [0, 0]])
 
 
+@pytest.mark.thorough
 def test_one_export_serves_any_number_of_columns_each_with_its_ridge():
     def solve(b, ridge):
         return tajax.solve(A, b, ridge=ridge, on_failure="nan").x

@@ -87,7 +87,6 @@ def test_float32_keeps_three_digits_or_what_the_condition_allows(name, rows, col
         assert relative_error(found[hardest], expected) < allowed, ridge
 
 
-@pytest.mark.thorough
 @pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("m", "n", "dtype"), SHAPES)
 def test_first_and_second_derivatives_are_those_of_the_refits(m, n, dtype):
@@ -125,6 +124,7 @@ def test_first_and_second_derivatives_are_those_of_the_refits(m, n, dtype):
                 np.testing.assert_allclose(found, expected, rtol=1e-5 ** (1 / order))
 
 
+@pytest.mark.thorough
 def test_a_path_and_its_gradient_in_the_ridges_share_one_factor():
     def memory(count):
         def loss(ridges, A):

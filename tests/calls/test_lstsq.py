@@ -15,6 +15,7 @@ from tests.systems import double, gaussian, relative_error, system, with_spectru
 SHAPES = [(9, 6, np.float64), (6, 9, np.complex128)]
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("m", "n", "dtype"), SHAPES)
 def test_all_four_results_are_numpys_at_any_rank_and_cutoff(m, n, dtype):
     for rank in (6, 4):
@@ -76,6 +77,7 @@ def test_stacks_broadcast_and_nan_spoils_only_its_own_matrix_or_column(rcond):
     assert np.all(rank[2:] == -1)
 
 
+@pytest.mark.thorough
 def test_the_rank_is_right_where_plain_steps_finish_the_solve():
     a, b = system(900, 700, rank=5, condition=2, dtype=np.float32, solvable=True)
     assert tajax.solve(a, b).rank == -1
@@ -109,6 +111,7 @@ def test_unused_results_are_not_computed():
     assert only_x == factorisations(lambda a, b: tajax.solve(a, b).x) < factorisations(tajax.lstsq)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("m", "n", "dtype"), SHAPES)
 def test_a_truncated_solution_has_its_true_derivatives_at_repeated_singular_values(m, n, dtype):
     rng = np.random.default_rng(0)

@@ -47,6 +47,7 @@ else:
     ]
 
 
+@pytest.mark.thorough(after=3)
 @pytest.mark.parametrize(("shape", "dtype", "kind", "method"), CASES)
 def test_a_converged_status_is_true_and_the_certificate_holds(shape, dtype, kind, method):
     digits, reach = -np.log10(eps(dtype)), 16 if eps(dtype) > 1e-10 else 140

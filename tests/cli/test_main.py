@@ -115,6 +115,7 @@ def test_the_version_needs_no_file(capsys):
     assert (stop.value.code, capsys.readouterr().out) == (0, f"tajax {tajax.__version__}\n")
 
 
+@pytest.mark.thorough
 def test_a_bound_that_binds_moves_the_fit(succeed):
     # With the slope held at 1/4, the best intercept is the mean of b - t/4.
     Path("upper.csv").write_text("limit\ninf\n0.25\n")

@@ -55,8 +55,8 @@ def with_faults(rng, shape, dtype, decades, clustered, below, dead, repeated):
     return A[:, rng.permutation(shape[1])], rank
 
 
-@pytest.mark.thorough(after=2)
 # From 128 columns a sample of them is tried first, and beyond 1024 rows those are dithered.
+@pytest.mark.thorough(after=2)
 @pytest.mark.parametrize(
     ("shape", "dtype"),
     [((40, 12), np.float32), ((12, 40), np.complex64), ((1100, 130), np.float32)]
@@ -154,7 +154,6 @@ def test_a_direction_that_lstsq_keeps_is_kept():
 
 
 @pytest.mark.thorough(after=1)
-@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_long_sums_of_equal_terms_do_not_hide_a_dependent_column(dtype):
     rng, m = np.random.default_rng(0), 100_000
@@ -168,6 +167,7 @@ def test_long_sums_of_equal_terms_do_not_hide_a_dependent_column(dtype):
         assert relative_error(solution.x, expected) < 300 * eps(dtype)
 
 
+@pytest.mark.thorough
 def test_rank_and_condition_are_reported_with_and_without_a_factor():
     rng = np.random.default_rng(0)
     A, b = with_spectrum(rng, 40, 12, np.geomspace(1, 1e-4, 9)), gaussian(rng, (40, 2))

@@ -100,7 +100,6 @@ TINY = jnp.asarray(np.diag(single(1e-39, 2e-39)))
 
 
 @pytest.mark.thorough(after=1)
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("call", "entry"),
     [
@@ -115,6 +114,7 @@ def test_an_error_names_the_entry_that_is_below_the_normal_range(call, entry):
         call()
 
 
+@pytest.mark.thorough
 def test_a_cast_between_the_two_precisions_loses_nothing_unseen():
     solve = partial(tajax.solve, method=tajax.ConjugateTriangle(memory_bytes=0), on_failure="nan")
     with jax.enable_x64(True):

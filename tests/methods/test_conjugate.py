@@ -7,7 +7,6 @@ import tajax
 from tests.systems import assert_accurate, system
 
 
-@pytest.mark.thorough
 def test_iterates_are_those_of_lsqr():
     A, b = system(30, 20, rank=15)
     run = tajax.trace(A, b, steps=6, method=tajax.ConjugateTriangle(memory_bytes=0))
@@ -28,6 +27,7 @@ def test_more_pivot_memory_takes_fewer_steps_and_all_of_it_at_most_rank():
     assert steps[2] <= 70
 
 
+@pytest.mark.thorough
 def test_pivot_memory_keeps_to_its_budget_over_a_batch_of_matrices():
     budget, A, b = 2**22, np.zeros((4, 600, 600)), np.zeros((4, 600, 3))
 

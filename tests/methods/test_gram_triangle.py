@@ -68,7 +68,6 @@ def test_a_direction_that_the_gram_matrix_cannot_see_is_left_to_steps(gap):
 
 
 @pytest.mark.thorough
-@pytest.mark.thorough
 @pytest.mark.parametrize(("wide", "ridge"), [(False, None), (True, 0.5)])
 def test_gradients_through_the_rounding_are_those_of_the_solution(wide, ridge):
     rng, A = np.random.default_rng(0), DESIGN.T if wide else DESIGN
@@ -104,6 +103,7 @@ def test_prepare_rounds_unless_steps_are_quicker():
     assert max(leaf.size for leaf in jax.tree.leaves(easy)) < 1000**2
 
 
+@pytest.mark.thorough
 def test_a_very_tall_matrix_is_never_made_dense():
     A, b = one_hot_system(50_000, (200,))
     solve = jax.jit(lambda A, b: tajax.solve(A, b, method=tajax.RoundedTriangle()).x)

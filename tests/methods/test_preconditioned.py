@@ -28,7 +28,6 @@ def test_a_good_preconditioner_saves_steps_and_a_poor_one_only_costs_them():
         assert solution.steps.max() <= most
 
 
-@pytest.mark.thorough
 def test_one_that_is_not_positive_definite_fails_its_item_under_jit():
     A, b = system(100, 70, condition=1e3, dtype=np.complex128, k=2)
     for diagonal in ([-1.0], [0.0], [np.nan], [1.0] * 6 + [0.0], [1.0] * 6 + [-1.0]):
@@ -36,6 +35,7 @@ def test_one_that_is_not_positive_definite_fails_its_item_under_jit():
         assert not solve_with(A, b, M).converged.any()
 
 
+@pytest.mark.thorough
 def test_among_many_minimisers_it_picks_the_shortest_in_its_own_norm():
     (A, b), M = system(6, 9, rank=4), definite(9)
     L = np.linalg.cholesky(M)
@@ -82,6 +82,7 @@ def test_the_backward_solve_is_preconditioned_too_and_x_may_be_a_pytree():
     assert relative_error(gradient, np.append(scales / (scales**2 + 1e-6), 0)) < 1e-5
 
 
+@pytest.mark.thorough
 def test_it_serves_a_sparse_matrix_in_a_ball():
     (A, b), M = system(6, 9), definite(9)
     x = tajax.solve(scipy.sparse.csr_array(A), b, radius=0.5, preconditioner=lambda x: M @ x).x

@@ -87,7 +87,6 @@ def test_derivatives_to_second_order_at_any_rank(m, n, dtype, method):
 
 
 @pytest.mark.thorough
-@pytest.mark.thorough
 @pytest.mark.parametrize(("m", "n"), [(7, 4), (4, 7)])
 def test_derivatives_in_ridge_and_weights_including_at_zero(m, n):
     weights = np.geomspace(0.01, 30, m)
@@ -141,6 +140,7 @@ def test_derivatives_on_the_boundary_inside_it_and_where_it_cuts_x0_short():
     np.testing.assert_allclose(slope, pairing(gradient, direction), rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_reverse_over_reverse_is_right_inside_scan():
     arguments, direction = point(4, 7, 2)
 
@@ -249,7 +249,6 @@ def test_the_residual_norm_has_derivative_zero_only_at_rounding_level():
     assert relative_error(gradient[:, 1], residual / np.linalg.norm(residual)) < 1e-3
 
 
-@pytest.mark.thorough
 def test_what_a_gradient_stores_does_not_grow_with_the_steps():
     def stored(max_steps):
         def pull_back(A, b):
@@ -264,6 +263,7 @@ def test_what_a_gradient_stores_does_not_grow_with_the_steps():
     assert 40 <= stored(10) == stored(10_000)
 
 
+@pytest.mark.thorough
 def test_padding_costs_a_float32_gradient_no_digits_at_a_small_ridge():
     rng = np.random.default_rng(0)
     A, b, live = gaussian(rng, (40, 16), np.float32), gaussian(rng, 40, np.float32), 5

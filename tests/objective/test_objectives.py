@@ -76,7 +76,6 @@ def test_the_answer_in_a_ball_is_the_true_minimiser(m, n, dtype, kind):
         assert 2 * tajax.solve(operator, b, **(options | {"x0": cold.x})).steps < cold.steps
 
 
-@pytest.mark.thorough
 def test_the_search_for_the_multiplier_ends_on_offset_features_and_at_loose_tolerances():
     rng, weights, x0 = np.random.default_rng(0), np.ones(12), np.zeros(7, np.float32)
     for offset, rtol in itertools.product((0, 5, 60), (0, 1e-5, 1e-3, 1e-2)):
@@ -97,6 +96,7 @@ def test_the_search_for_the_multiplier_ends_on_offset_features_and_at_loose_tole
             assert length <= radius * (1 + C * eps(np.float32))
 
 
+@pytest.mark.thorough
 def test_each_right_hand_side_has_its_own_multiplier():
     A, b = system(12, 7, rank=5, k=3)
     b = b * [1e-3, 1, 1e3]

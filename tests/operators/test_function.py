@@ -117,6 +117,7 @@ def test_gradients_reach_a_and_b_through_prepare_and_jit():
     np.testing.assert_allclose(sum(map(np.vdot, gradient, direction)), expected, rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_prepared_matrix_serves_a_wider_dtype_and_a_ridge():
     A, b = system(8, 5, dtype=np.float32)
     b = b.astype(float) * (1 + 2j)
@@ -142,6 +143,7 @@ def test_a_row_of_weight_zero_is_masked_even_if_the_function_gives_nan_there():
     assert solution.status[1] == tajax.Status.NONFINITE
 
 
+@pytest.mark.thorough
 def test_a_gradient_with_a_ridge_takes_one_backward_solve():
     # Five singular values, so that every solve takes five steps of two products each.
     scales, products = np.resize([1.0, 0.8, 0.6, 0.4, 0.2], 40), []

@@ -267,6 +267,7 @@ def test_new_values_with_the_same_pattern_compile_nothing(caplog):
     assert_accurate(solution, *rest)
 
 
+@pytest.mark.thorough
 def test_gradients_of_a_batch_of_values_match_the_closed_form():
     A = scattered(12, 4, 30)
     rng = np.random.default_rng(1)
@@ -284,6 +285,7 @@ def largest_array(jaxpr):
     return max([0, *sizes, *map(largest_array, jax.extend.core.subjaxprs(jaxpr))])
 
 
+@pytest.mark.thorough
 def test_second_derivatives_of_a_batch_of_values_stay_sparse():
     A = scattered(20_000, 10_000, 60_000)
     method = tajax.ConjugateTriangle(memory_bytes=0)

@@ -97,6 +97,7 @@ def test_nan_proves_nothing_at_once():
         assert not bracket.converged
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("of_A", "of_b"), [(1, 1), (1e18, 1), (1e-18, 1e18), (1, 1e-18)])
 def test_each_column_of_a_wide_sparse_complex64_system_closes_at_any_scale(of_A, of_b):
     A, b = system(8, 12, rank=6, condition=30.0, dtype=np.complex64, solvable=True)

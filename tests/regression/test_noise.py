@@ -85,6 +85,7 @@ def test_two_heavy_rows_do_not_turn_what_the_others_show_into_noise():
     assert_allclose(x, [1, 2, 3, 0, 0, 0], rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ridge", [0.0, 1e-6])
 def test_wide_complex_features_of_low_rank_keep_their_rank(ridge):
     rng = np.random.default_rng(0)
@@ -99,6 +100,7 @@ def test_wide_complex_features_of_low_rank_keep_their_rank(ridge):
         assert np.linalg.norm(np.asarray(x) - expected) < 2e-3 * np.linalg.norm(expected)
 
 
+@pytest.mark.thorough
 def test_each_item_of_a_batch_has_the_gradient_of_its_fit_without_offsets():
     t, u, _, targets = sample(3)
     features = np.stack([table(t, t + offset, u) for offset in (0, 2000)])

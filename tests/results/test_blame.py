@@ -37,7 +37,6 @@ def x_of(arguments):
     return tajax.solve(**arguments).x
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("change", "words"),
     [
@@ -52,6 +51,7 @@ def test_an_eager_solve_names_the_entry(change, words):
     assert words in first_line(tajax.solve, **GOOD | change)
 
 
+@pytest.mark.thorough
 def test_an_entry_of_a_sparse_matrix_an_operator_or_a_layer_has_the_name_that_the_user_knows():
     sparse = BCOO((np.array([2.0, np.nan]), np.array([[0, 0], [2, 1]])), shape=(3, 2))
     assert "A[2, 1] is NaN" in first_line(tajax.solve, sparse, B, method=PLAIN)

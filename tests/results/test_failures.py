@@ -65,6 +65,7 @@ def test_a_failure_in_the_backward_pass_follows_on_failure(on_failure):
     assert np.all(np.isnan(gradient) if on_failure == "nan" else np.isfinite(gradient))
 
 
+@pytest.mark.thorough
 def test_invalid_traced_numbers_fail_their_own_item():
     A, b = system(12, 7)
     good = {"ridge": 0.1, "weights": np.ones(12), "radius": 1.0, "rtol": 0.0, "atol": 0.0}
