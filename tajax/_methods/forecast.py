@@ -17,6 +17,8 @@ FEWEST_STEPS = 8
 class _Trial(NamedTuple):
     residual: Block
     search: Block
+    image: Block
+    """Of `search`. Unless it is carried, XLA computes it anew for each gather of a sparse Tᴴ."""
     square: Scalars
     least: Scalars
     """The least `square` so far."""
@@ -42,9 +44,7 @@ def needs_more_steps(T: LinearMap, ridge: Scalar | None, steps: float) -> Bool[A
         return (trial.least > eps * first)[0] & ~is_slow(trial)
 
     def step(old: _Trial) -> _Trial:
-        image = T.matvec(old.search)
-        # As a sum of squares. With no other use, XLA computes the image anew for every gather.
-        curvature, bent = inner(image, image), T.rmatvec(image)
+        curvature, bent = inner(old.image, old.image), T.rmatvec(old.image)
         if ridge is not None:
             curvature += ridge * inner(old.search, old.search)
             bent += times(ridge, old.search)
@@ -53,7 +53,7 @@ def needs_more_steps(T: LinearMap, ridge: Scalar | None, steps: float) -> Bool[A
         search = residual + times(ratio(square, old.square), old.search)
         steps = old.steps + is_open(old).astype(old.steps.dtype)
         least = jnp.where(is_open(old), jnp.minimum(old.least, square), old.least)
-        return _Trial(residual, search, square, least, steps)
+        return _Trial(residual, search, T.matvec(search), square, least, steps)
 
-    start = _Trial(pull, pull, first, first, jnp.zeros((), first.dtype))
+    start = _Trial(pull, pull, T.matvec(pull), first, first, jnp.zeros((), first.dtype))
     return is_slow(lax.while_loop(lambda trial: any_in_batch(is_open(trial)), step, start))
