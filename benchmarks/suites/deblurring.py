@@ -27,18 +27,22 @@ def _blur(kernel: Array, shape: tuple[int, int]) -> Callable[[Array], Array]:
     return lambda x: jnp.fft.irfft2(spectrum * jnp.fft.rfft2(x, padded), padded)[frame, frame]
 
 
-def _periodic_inverse(kernel: Array, shape: tuple[int, int]) -> Callable[[Array], Array]:
-    power = abs(jnp.fft.rfft2(jax.lax.stop_gradient(kernel), shape)) ** 2 + _RIDGE
-    return lambda x: jnp.fft.irfft2(jnp.fft.rfft2(x) / power, shape)
+def _fourier_inverse(kernel: Array, shape: tuple[int, int], margin: int | None) -> Callable | None:
+    """The exact inverse for a periodic scene, with a black margin between its copies."""
+    if margin is None:
+        return None
+    padded = [size + margin for size in shape]
+    power = abs(jnp.fft.rfft2(jax.lax.stop_gradient(kernel), padded)) ** 2 + _RIDGE
+    return lambda x: jnp.fft.irfft2(jnp.fft.rfft2(x, padded) / power, padded)[: len(x), : len(x.T)]
 
 
-def _tajax(preconditioned: bool, kernel: Array, b: Array, tolerance: float) -> Array:
+def _tajax(margin: int | None, kernel: Array, b: Array, tolerance: float) -> Array:
     A = tajax.Operator(_blur(kernel, b.shape), jnp.zeros_like(b))
-    options = {"preconditioner": _periodic_inverse(kernel, b.shape)} if preconditioned else {}
-    return tajax.solve(A, b, ridge=_RIDGE, rtol=tolerance, **options).x
+    M = _fourier_inverse(kernel, b.shape, margin)
+    return tajax.solve(A, b, ridge=_RIDGE, rtol=tolerance, preconditioner=M).x
 
 
-def _cg(preconditioned: bool, kernel: Array, b: Array, tolerance: float) -> Array:
+def _cg(margin: int | None, kernel: Array, b: Array, tolerance: float) -> Array:
     blur = _blur(kernel, b.shape)
     adjoint = jax.linear_transpose(blur, b)
     return jax.scipy.sparse.linalg.cg(
@@ -46,7 +50,7 @@ def _cg(preconditioned: bool, kernel: Array, b: Array, tolerance: float) -> Arra
         adjoint(b)[0],
         tol=tolerance,
         maxiter=AMPLE_STEPS,
-        M=_periodic_inverse(kernel, b.shape) if preconditioned else None,
+        M=_fourier_inverse(kernel, b.shape, margin),
     )[0]
 
 
@@ -68,7 +72,7 @@ def _exact_step(kernel: np.ndarray, b: np.ndarray, cotangent: np.ndarray) -> lis
     return [x, in_kernel(b - blur(x), y) - in_kernel(blur(y), x), blur(y)]
 
 
-def _deblurring(preconditioned: bool, small: bool) -> Workload:
+def _deblurring(margin: int | None, small: bool) -> Workload:
     side = 16 if small else 128
     scene = load_sample_image("china.jpg").mean(axis=2)[: 2 * side : 2, : 2 * side : 2] / 255
     bell = scipy.signal.windows.gaussian(2 * _REACH + 1, 1.5)
@@ -76,9 +80,9 @@ def _deblurring(preconditioned: bool, small: bool) -> Workload:
     b = scipy.signal.fftconvolve(scene, kernel, mode="same")
     b += np.random.default_rng(0).normal(0, 0.01, b.shape)
     arrays = kernel.astype(np.float32), b.astype(np.float32), cotangent_like(b.shape)
-    solvers = {"tajax": partial(_tajax, preconditioned), "JAX cg": partial(_cg, preconditioned)}
-    if preconditioned:
-        solvers["tajax, no preconditioner"] = partial(_tajax, False)
+    solvers = {"tajax": partial(_tajax, margin), "JAX cg": partial(_cg, margin)}
+    if margin is not None:
+        solvers["tajax, no preconditioner"] = partial(_tajax, None)
     return Workload(
         step_checks(*_exact_step(*(array.astype(float) for array in arrays))),
         {n: jitted(step_through(one), *arrays, **tolerances(1e-5)) for n, one in solvers.items()},
@@ -90,7 +94,8 @@ DEBLURRING = Suite(
     "A 128 × 128 photograph under a 9 × 9 Gaussian blur, with `ridge=1e-3` and gradients in the "
     "kernel and in b. JAX's `cg` solves the normal equations, with the same preconditioner.",
     {
-        "no preconditioner": partial(_deblurring, False),
-        "a Fourier preconditioner": partial(_deblurring, True),
+        "no preconditioner": partial(_deblurring, None),
+        "a Fourier preconditioner": partial(_deblurring, 0),
+        "a Fourier preconditioner, zero-padded": partial(_deblurring, 2 * _REACH),
     },
 )
