@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.products import gram
-from tajax._blocks.vectors import Scalar, epsilon, inner, norm, probe, ratio, times
+from tajax._blocks.vectors import Scalar, column_squares, epsilon, norm, probe, ratio, times
 from tajax._factors.cholesky import by_cholesky, may_be_trusted
 from tajax._factors.orthogonal import by_qr
 from tajax._factors.qr import Tall, needs_gram
@@ -65,7 +65,7 @@ def _first_rung(T: Tall, ridge: Scalar | None, G: Square) -> tuple[Rounding, Sca
 
 def _sizes_alone(T: Tall, ridge: Scalar | None) -> tuple[Rounding, Scalar, Array]:
     """What the second rung needs of the first, from power steps on T."""
-    squares, B = inner(T.T, T.T), DenseMap(T)
+    squares, B = column_squares(T), DenseMap(T)
     longest, s = jnp.sqrt(jnp.max(squares)), len(squares)
     units = jnp.sqrt(squares if ridge is None else squares + ridge)
     # One row finds T's norm, and the other that of T with unit columns.

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 
-from tajax._blocks.vectors import Flags, epsilon, inner, norm
+from tajax._blocks.vectors import Flags, column_squares, epsilon, norm
 from tajax._factors.rounding import CUTOFF
 from tajax._methods.conjugate import ConjugateSteps
 from tajax._methods.driver import Watch
@@ -49,7 +49,7 @@ def try_plain_steps(system: System, sides: Sides, watch: Watch) -> tuple[Outcome
     most = (_TRUST * eps) ** -0.5
     easy = outcome.condition < most
     if T is not None:
-        squares = inner(T.T, T.T)
+        squares = column_squares(T)
         easy &= ~jnp.any((squares > 0) & (most**2 * squares < jnp.max(squares)))
     size = norm(sides.b) + system.norm * norm(outcome.x)
     loose = (sides.rtol > CUTOFF * eps) | (sides.atol > CUTOFF * eps * size)
