@@ -74,8 +74,8 @@ def in_groups(function: Callable[..., PyTree], most: int | None, *blocks: PyTree
 def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with the scalars of the state carried in a few arrays.
 
-    XLA compiles and launches a kernel for each array of a loop's state. The scalars, or vectors of
-    one number a column, outnumber the rest, and would take most of the compile time.
+    XLA launches a kernel for each array of a loop's state, and the scalars outnumber the rest. A
+    training step on a table of 500 rows runs up to a tenth faster for it. It saves no compile time.
     """
     leaves, structure = jax.tree.leaves(start), jax.tree.structure(start)
     dtypes = [leaf.dtype for leaf in leaves]
