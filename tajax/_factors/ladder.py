@@ -34,12 +34,12 @@ def build_rounding(T: Tall, ridge: Scalar | None, *, roughly: bool) -> tuple[Rou
 
     `roughly` is as for `tall_qr`. It costs nothing where steps on T itself follow.
     """
-    if T.shape[1] < MANY_COLUMNS or needs_gram(T, roughly):
+    if T.shape[1] < MANY_COLUMNS or jnp.finfo(T.dtype).bits == 64 or needs_gram(T, roughly):
         G = gram(T)
         rounding, size, trusted = _first_rung(T, ridge, G)
         G = _with_ridge(G, ridge)
     else:
-        # The Gram matrix is a fifth of the time of a matrix that goes on to the QR.
+        # In 32 bits many matrices go on to the QR, and the Gram matrix is a fifth of their time.
         hopeful, G = any_in_batch(may_be_trusted(T, ridge)), None
         rounding, size, trusted = lax.cond(
             hopeful, lambda: _first_rung(T, ridge, gram(T)), lambda: _sizes_alone(T, ridge)
