@@ -37,6 +37,7 @@ def default_settings(tmp_path, monkeypatch):
         yield
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
 def test_snippets_run_and_print_what_their_comments_say(page, capsys):
     namespace = {"__name__": page.stem}

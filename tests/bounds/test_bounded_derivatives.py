@@ -11,7 +11,7 @@ from tests.bounds.support import KINDS, by_scipy
 from tests.oracles import along, pairing, random_like
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("shape", "kind", "method"),
     [
@@ -59,6 +59,7 @@ def test_an_entry_on_its_bound_follows_that_bound_even_with_a_zero_multiplier():
     assert_allclose(in_upper, np.diag([0, 1, 0, 0]), atol=1e-15)
 
 
+@pytest.mark.thorough
 def test_dependent_free_columns_give_the_derivative_of_their_pseudoinverse():
     A = np.random.default_rng(1).normal(size=(4, 3))[:, [0, 0, 1, 2]]
     lower, upper = np.array([-np.inf, -9, -9, 0]), np.full(4, np.inf)
