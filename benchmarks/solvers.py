@@ -73,6 +73,12 @@ DENSE = {
 }
 
 
+def in_float64(A: Array, b: Array, cutoff: float | None, ridge: float | None) -> Array:
+    """The normal equations of float32 data, as an expert would write them. They need x64 on."""
+    x = DENSE["normal Cholesky"](A.astype(np.float64), b.astype(np.float64), cutoff, ridge)
+    return x.astype(A.dtype)
+
+
 def gelsy(A: np.ndarray, b: np.ndarray, cutoff: float) -> np.ndarray:
     return scipy.linalg.lstsq(A, b, cutoff, check_finite=False, lapack_driver="gelsy")[0]
 

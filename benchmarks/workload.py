@@ -70,9 +70,11 @@ def on_host(function: Callable, *arguments: Any, **search: Any) -> Callable[[], 
     return lambda: Call(partial(function, *arguments), **search)
 
 
-def jitted(function: Callable, *arguments: Any, **search: Any) -> Callable[[], Call]:
-    """A solver that is compiled first. 64-bit numbers are on only if an argument has them."""
-    x64 = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(arguments))
+def jitted(
+    function: Callable, *arguments: Any, x64: bool = False, **search: Any
+) -> Callable[[], Call]:
+    """A solver that is compiled first. 64-bit numbers are on if asked for, or in an argument."""
+    x64 |= any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(arguments))
 
     def set_up() -> Call:
         with jax.enable_x64(x64):

@@ -168,7 +168,7 @@ def test_a_smoke_run_saves_every_solver_and_all_are_right(tmp_path):
             assert main([name, "--small", "--save", str(path)]) == 0
     suites = json.loads(path.read_text(encoding="utf-8"))["suites"]
     entries = [e for rows in suites.values() for r in rows.values() for e in r["solvers"].values()]
-    assert [one["right"] and one["seconds"] > 0 for one in entries] == [True] * 10
+    assert [one["right"] and one["seconds"] > 0 for one in entries] == [True] * 11
 
 
 def test_the_page_with_every_row_has_at_most_200_lines_and_keeps_its_prose(tmp_path):

@@ -15,7 +15,7 @@ from benchmarks.problems import cotangent_like, dense_system
 from benchmarks.references import ALLOWED, dense_checks, near
 from benchmarks.solvers import DENSE, by_lineax, gelsy, step_through
 from benchmarks.suites.dense import synthetic
-from benchmarks.workload import Call, Suite, Workload, jitted, on_host
+from benchmarks.workload import Call, Check, Suite, Workload, jitted, on_host
 
 
 def _prepared(small: bool) -> Workload:
@@ -58,17 +58,46 @@ def _lstsq(small: bool) -> Workload:
     return Workload([*dense_checks(A, b)[0], values], solvers)
 
 
-def _compiling(small: bool) -> Workload:
-    A, b = synthetic(small, (2048, 512), 10)
-    cotangent = cotangent_like((A.shape[1], b.shape[1]))
-    checks, cutoff = dense_checks(A, b, cotangent)
-    arguments = jax.device_put((A, b, cotangent, cutoff, None))
+def _compiling(solvers: dict[str, Callable], checks: list[Check], *arguments: Any) -> Workload:
+    x64 = arguments[0].dtype == np.float64
 
     def compile_anew(solver: Callable) -> Callable[[], Any]:
         jax.clear_caches()
-        return partial(jax.jit(step_through(solver)).lower(*arguments).compile(), *arguments)
+        with jax.enable_x64(x64):
+            program = jax.jit(step_through(solver)).lower(*arguments).compile()
+        return partial(jax.enable_x64(x64)(program), *arguments)
 
-    return Workload(checks, {name: on_host(compile_anew, one) for name, one in DENSE.items()})
+    return Workload(checks, {name: on_host(compile_anew, one) for name, one in solvers.items()})
+
+
+def _compiling_a_step(columns: int | None, dtype: type, small: bool) -> Workload:
+    A, b = (array.astype(dtype) for array in synthetic(small, (2000, 500), columns))
+    cotangent = cotangent_like((A.shape[1], *b.shape[1:])).astype(dtype)
+    checks, cutoff = dense_checks(A, b, cotangent)
+    return _compiling(DENSE, checks, A, b, cotangent, cutoff, None)
+
+
+def _compiling_a_fit(small: bool) -> Workload:
+    """With an intercept and a ridge of 1. The peer centres its data by hand."""
+    A, b = synthetic(small, (2000, 500), 10)
+    cotangent = cotangent_like((A.shape[1], b.shape[1]))
+    checks, _ = dense_checks(A - A.mean(axis=0), b - b.mean(axis=0), cotangent, 1.0)
+    solvers = {
+        "tajax": lambda A, b: tajax.nn.fit(A, b).coefficients,
+        "lineax SVD": lambda A, b: DENSE["lineax SVD"](A - A.mean(0), b - b.mean(0), None, 1.0),
+    }
+    return _compiling(solvers, checks, A, b, cotangent)
+
+
+def _first_call(small: bool) -> Workload:
+    A, b = dense_system((100, 10), None)
+
+    def call_anew(solver: Callable) -> Array:
+        jax.clear_caches()
+        return solver(A, b, None, None)
+
+    solvers = {name: on_host(call_anew, one) for name, one in DENSE.items()}
+    return Workload(dense_checks(A, b)[0], solvers)
 
 
 CALLS = Suite(
@@ -79,6 +108,10 @@ CALLS = Suite(
         "prepared 2000 × 1000, a new b": _prepared,
         "eager, 10 × 5": _eager,
         "`tajax.lstsq` with singular values, 2048 × 512": _lstsq,
-        "compiling a step, 2048 × 512": _compiling,
+        "the first eager call, 100 × 10": _first_call,
+        "compiling a step, 2000 × 500": partial(_compiling_a_step, 10, np.float32),
+        "compiling it for one side": partial(_compiling_a_step, None, np.float32),
+        "compiling it in float64": partial(_compiling_a_step, 10, np.float64),
+        "compiling a step of `nn.fit`": _compiling_a_fit,
     },
 )

@@ -9,10 +9,11 @@ import tajax
 from benchmarks import problems
 from benchmarks.real_matrices import REAL_MATRICES, real_system
 from benchmarks.references import dense_checks, norm
-from benchmarks.solvers import DENSE, gelsy, lsmr, lsqr, over_stack, step_through
+from benchmarks.solvers import DENSE, gelsy, in_float64, lsmr, lsqr, over_stack, step_through
 from benchmarks.workload import Check, Suite, Workload, jitted, on_host, tolerances
 
 _EPSILON = 0.001
+_WIDE = "normal, float64"
 
 
 def step(A: np.ndarray, b: np.ndarray, ridge: float | None = None) -> Workload:
@@ -24,7 +25,8 @@ def step(A: np.ndarray, b: np.ndarray, ridge: float | None = None) -> Workload:
         solvers = {name: over_stack(one) for name, one in DENSE.items() if name != "lineax QR"}
     arguments = A, b, cotangent, cutoff, ridge
     steps = {name: jitted(step_through(one), *arguments) for name, one in solvers.items()}
-    return Workload(checks, steps, A.nbytes)
+    wide = step_through(over_stack(in_float64) if A.ndim == 3 else in_float64)
+    return Workload(checks, steps | {_WIDE: jitted(wide, *arguments, x64=True)}, A.nbytes)
 
 
 def solve(A: np.ndarray, b: np.ndarray) -> Workload:
@@ -33,10 +35,11 @@ def solve(A: np.ndarray, b: np.ndarray) -> Workload:
 
 
 def _direct_solvers(A: np.ndarray, b: np.ndarray, cutoff: float) -> dict:
-    if A.ndim == 3:
-        return {name: jitted(over_stack(one), A, b, cutoff, None) for name, one in DENSE.items()}
-    solvers = {name: jitted(one, A, b, cutoff, None) for name, one in DENSE.items()}
-    return solvers | {"SciPy gelsy": on_host(gelsy, A, b, cutoff)}
+    each = over_stack if A.ndim == 3 else lambda solver: solver
+    solvers = {name: jitted(each(one), A, b, cutoff, None) for name, one in DENSE.items()}
+    if A.dtype == np.float32:
+        solvers[_WIDE] = jitted(each(in_float64), A, b, cutoff, None, x64=True)
+    return solvers if A.ndim == 3 else solvers | {"SciPy gelsy": on_host(gelsy, A, b, cutoff)}
 
 
 def real(name: str, small: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +75,13 @@ def _episodes(small: bool) -> Workload:
     ]
     targets = np.tile(np.identity(5, np.float32).repeat(5, axis=0), (len(rows), 1, 1))
     return step(features[np.array(rows), : 48 if small else None].astype(np.float32), targets, 1.0)
+
+
+def _deficient_in_float64(small: bool) -> Workload:
+    """A product of thin factors, since a float32 matrix has full rank in float64."""
+    m, n = (48, 12) if small else (2000, 1000)
+    left, b = (array.astype(float) for array in problems.dense_system((m, n // 2), None))
+    return solve(left @ problems.dense_system((n // 2, n), None, condition=1)[0].astype(float), b)
 
 
 def _public(name: str, small: bool) -> Workload:
@@ -132,6 +142,7 @@ SOLVES = Suite(
         "2000 × 1000, rank 500, 256 sides": lambda small: solve(
             *synthetic(small, (2000, 1000), 256, True, condition=100)
         ),
+        "2000 × 1000, rank 500, float64": _deficient_in_float64,
     }
     | {name: partial(_public, name) for name in ("illc1033", "bcsstk01", "pores_1", "494_bus")},
 )

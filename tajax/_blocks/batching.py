@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -31,6 +32,13 @@ class _Level(NamedTuple):
 
     size: int
     axes: tuple[int | None, ...]
+
+
+class Watched(eqx.Module):
+    """Rows among the columns, that tell whether a `vmap` has made them differ within one block."""
+
+    rows: Array | None
+    varied: bool = eqx.field(static=True, default=False)
 
 
 def per_column(function: Callable[..., T], static: tuple, shared: PyTree, columns: PyTree) -> T:
@@ -80,6 +88,7 @@ def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTr
         if not any(batched[0]) and not is_symbolic_dim(size):
             axis = len(levels)
             count = jax.tree.leaves(columns)[0].shape[axis + 1]
+            columns = jax.tree.map(_noted, batched[1], columns, is_leaf=_is_watched)
             results, common = call(shared, jax.tree.map(partial(_fold, axis), columns))
             results = jax.tree.map(partial(_unfold, axis, size, count), results)
             return (results, common), (_all(True, results), _all(False, common))
@@ -89,6 +98,14 @@ def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTr
         return (results, common), _all(True, (results, common))
 
     return call
+
+
+def _is_watched(node: object) -> bool:
+    return isinstance(node, Watched)
+
+
+def _noted(batched: PyTree, node: PyTree) -> PyTree:
+    return Watched(node.rows, True) if _is_watched(node) and batched.rows else node
 
 
 def _fold(axis: int, array: Array) -> Array:

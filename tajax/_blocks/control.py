@@ -71,41 +71,6 @@ def in_groups(function: Callable[..., PyTree], most: int | None, *blocks: PyTree
     return jax.tree.map(join, lax.map(lambda group: function(*group), jax.tree.map(split, blocks)))
 
 
-def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`, with the scalars of the state carried in a few arrays.
-
-    XLA launches a kernel for each array of a loop's state, and the scalars outnumber the rest. A
-    training step on a table of 500 rows runs up to a tenth faster for it. It saves no compile time.
-    """
-    leaves, structure = jax.tree.leaves(start), jax.tree.structure(start)
-    dtypes = [leaf.dtype for leaf in leaves]
-    packs: dict[tuple, list[int]] = {}
-    for index, leaf in enumerate(leaves):
-        carried = jnp.dtype(jnp.int32) if leaf.dtype == bool else leaf.dtype
-        packs.setdefault((carried, leaf.shape if leaf.ndim < 2 else index), []).append(index)
-
-    def pack(state: T) -> list[Array]:
-        leaves = jax.tree.leaves(state)
-        return [
-            jnp.stack([leaves[i].astype(dtype) for i in members])
-            if members[1:]
-            else leaves[members[0]]
-            for (dtype, _), members in packs.items()
-        ]
-
-    def unpack(arrays: list[Array]) -> T:
-        found: dict[int, Array] = {}
-        for array, members in zip(arrays, packs.values(), strict=True):
-            found.update(zip(members, array if members[1:] else [array], strict=True))
-        return jax.tree.unflatten(
-            structure, (found[i].astype(dtype) for i, dtype in enumerate(dtypes))
-        )
-
-    return unpack(
-        lax.while_loop(lambda a: going(unpack(a)), lambda a: pack(step(unpack(a))), pack(start))
-    )
-
-
 def unless_zero(linear: Callable[[Block], T], v: Block, source: Array | None = None) -> T:
     """`linear(v)`, with no work if v, or the `source` that it is a multiple of, is zero.
 

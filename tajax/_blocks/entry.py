@@ -24,6 +24,11 @@ with jax.ensure_compile_time_eval():
 # XLA may fold an array of up to this many entries.
 _FOLDED = 2**14
 
+# On up to this many numbers, an eager call spends its time in Python and in launching kernels. So
+# their machine code is left unoptimised, which halves XLA's time for each new shape.
+_SMALL = 2**11
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
 _SWITCHES = (
     "jax_debug_nans",
     "jax_debug_infs",
@@ -126,12 +131,14 @@ def _quick_jit(function: Callable[..., T]) -> Callable[..., T]:
 
     of_leaves.__name__ = function.__name__
     compiled = jax.jit(of_leaves, static_argnums=0)
+    unoptimised = jax.jit(of_leaves, static_argnums=0, compiler_options=_UNOPTIMISED)
 
     def call(*arguments: Any) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
-        result = compiled((structure, others), arrays)
+        is_small = sum(array.size for array in arrays) <= _SMALL and jax.default_backend() == "cpu"
+        result = (unoptimised if is_small else compiled)((structure, others), arrays)
         jax.block_until_ready(jax.tree.leaves(result)[:1])  # so that an error is raised here
         return result
 

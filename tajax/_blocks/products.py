@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from tajax._blocks.control import any_in_batch
 from tajax._blocks.meshes import mesh_size
 
 # XLA adds the terms of a thin product in order, which loses 100 eps or more over a million rows.
@@ -24,8 +23,8 @@ _UNCUT = 4096
 # A run of a Gram matrix has at least this many rows a column, so that the partial sums are small.
 _RUN_ASPECT = 8
 
-# From this many entries on, a copy of a matrix no longer stays in the cache.
-_LARGE = 2**20
+# From this many columns on, the quarter of a Gram matrix that symmetry gives is worth its copy.
+_HALVED = 384
 
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
@@ -44,7 +43,7 @@ def contract(
     if length <= (LONGEST_RUN if size <= _THIN else _UNCUT) or min(len(vectors), size) > _THIN:
         return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix)
     subscripts = "krl,rls->rks" if axis == 0 else "krl,srl->rks"
-    shards = _shards(matrix, length)
+    shards = shards_of(matrix, length)
     return matmul(subscripts, _in_runs(vectors, 1, shards), _in_runs(matrix, axis, shards)).sum(0)
 
 
@@ -52,24 +51,29 @@ def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
     """TᴴT."""
     p, s = T.shape
     if p <= (LONGEST_RUN if s <= _THIN else _UNCUT):
-        # XLA has a faster kernel for a transpose that is an array of its own: 11 ms against 17
-        # at 2048 × 512, for a copy that takes 4.
-        adjoint = lax.optimization_barrier(T.conj().T) if s > _THIN else T.conj().T
-        return matmul("il,lj->ij", adjoint, T)
-
-    def in_runs() -> Array:
-        longest = LONGEST_RUN if s <= _THIN else max(_UNCUT, _RUN_ASPECT * s)
-        runs = _in_runs(T, 0, _shards(T, p), longest)
-        return matmul("rli,rlj->rij", runs.conj(), runs).sum(0)
-
-    if T.size < _LARGE or jax.device_count() > 1:
-        return in_runs()
-    # XLA would compute a scaled T again in the shape of the runs, which took a fifth of a solve of
-    # a million rows. It does not look through a branch.
-    return lax.cond(any_in_batch(T[0, 0] == T[0, 0]), in_runs, lambda: jnp.full((s, s), T[0, 0]))
+        return row_gram(T.conj().T)
+    longest = LONGEST_RUN if s <= _THIN else max(_UNCUT, _RUN_ASPECT * s)
+    runs = _in_runs(T, 0, shards_of(T, p), longest)
+    return matmul("rli,rlj->rij", runs.conj(), runs).sum(0)
 
 
-def _shards(array: Array, length: int) -> int:
+def row_gram(rows: Inexact[Array, "s p"]) -> Inexact[Array, "s s"]:
+    """TᴴT from the rows of Tᴴ, in one sum each."""
+
+    def block(some: Array, others: Array) -> Array:
+        return matmul("il,jl->ij", some, others.conj())
+
+    # XLA has a faster kernel for a transpose that is an array of its own.
+    if len(rows) < _HALVED:
+        rows = lax.optimization_barrier(rows) if len(rows) > _THIN else rows
+        return block(rows, rows)
+    top, bottom = lax.optimization_barrier(jnp.split(rows, [len(rows) // 2]))
+    corner = block(bottom, top)
+    return jnp.block([[block(top, top), corner.conj().T], [corner, block(bottom, bottom)]])
+
+
+def shards_of(array: Array, length: int) -> int:
+    """Into how many pieces an axis of this length may have been sharded."""
     return math.gcd(length, mesh_size(array) or jax.device_count())
 
 

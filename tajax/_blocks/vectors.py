@@ -14,6 +14,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
+from tajax._blocks.reductions import in_one_pass
+
 Block: TypeAlias = Inexact[Array, "k size"]
 Scalars: TypeAlias = Float[Array, " k"]
 Flags: TypeAlias = Bool[Array, " k"]
@@ -35,6 +37,11 @@ def inner(u: Block, v: Block) -> Scalars:
     if jnp.iscomplexobj(u):
         return jnp.sum(u.real * v.real + u.imag * v.imag, axis=-1)
     return jnp.sum(u * v, axis=-1)
+
+
+def squared(v: Array) -> Array:
+    """The squared magnitude of each entry."""
+    return v.real**2 + v.imag**2 if jnp.iscomplexobj(v) else v * v
 
 
 def norm(v: Block) -> Scalars:
@@ -102,7 +109,8 @@ def power_of_two(value: Array) -> Array:
 
 def largest(v: Block) -> Scalars:
     """The largest entry of each row, in magnitude. It has no derivative."""
-    return jnp.max(jnp.abs(lax.stop_gradient(v)), axis=-1, initial=0)
+    v = jnp.abs(lax.stop_gradient(v)) if jnp.iscomplexobj(v) else v
+    return jnp.maximum(*in_one_pass(maxima=[v, -v]))
 
 
 def unit_of(v: Block) -> Scalars:

@@ -87,7 +87,7 @@ def _scaled(
         root = jnp.sqrt(lax.stop_gradient(weights))
     weighted = entrywise(root, lax.stop_gradient(A).T).T
     unit, b_unit = unit_of(weighted.reshape(1, -1))[0], unit_of(entrywise(root, b))
-    factor = build_leverage(times(1 / unit, weighted))
+    factor = build_leverage(*lax.stop_gradient((times(1 / unit, A), weights)))
     # Far below this ridge, x is already 0 to rounding.
     most = float(jnp.finfo(ridges.dtype).max) ** 0.5
     ridges = jnp.minimum(ridges / (unit * weight_unit) / (unit * weight_unit), most)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from tajax._blocks.control import any_in_batch
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.rules import valued_as
 from tajax._blocks.sizes import underflows
@@ -136,13 +135,9 @@ def _one(rcond: Scalar | None, a: Matrix, b: Columns) -> Results:
 
 
 def _by_solve(a: Matrix, b: Columns) -> tuple[Columns, Array, Array]:
-    solution = solve(a, b, method=_METHOD, on_failure="nan")
-    # The solve shows no rank if plain steps finished it, or if no column of b is finite.
-    shown, constant = jnp.max(solution.rank, initial=-1), lax.stop_gradient(a)
-    rank = lax.cond(
-        any_in_batch(shown < 0), lambda: prepare(constant, method=_METHOD).rank, lambda: shown
-    )
-    return solution.x, rank, _singular_values(a, rank >= 0)
+    prepared = prepare(a, method=_METHOD)
+    x = solve(prepared, b, on_failure="nan").x
+    return x, prepared.rank, _singular_values(a, prepared.rank >= 0)
 
 
 def _by_truncation(a: Matrix, b: Columns, rcond: Scalar) -> tuple[Columns, Array, Array]:
@@ -152,12 +147,12 @@ def _by_truncation(a: Matrix, b: Columns, rcond: Scalar) -> tuple[Columns, Array
     svd = truncation(lax.stop_gradient(T), jnp.where(rcond < 0, epsilon(a.dtype), rcond))
     usable = finite & ~jnp.isnan(rcond)
     factor = jnp.where(usable, jnp.ones_like(rcond), jnp.nan)
-    x = times(factor, truncated_solution(wide, T, b.T, svd))
+    x = times(factor, truncated_solution(b.T, T, svd, wide=wide))
     rank = jnp.where(usable, jnp.sum(svd.kept, dtype=jnp.int32), -1)
     return x.T, rank, valued_as(factor * svd.values, _singular_values(a, rank >= 0))
 
 
 def _singular_values(a: Matrix, usable: Bool[Array, ""]) -> Float[Array, " s"]:
     """`usable` comes from the rank, which also makes this SVD wait for it: see `thin_qr`."""
-    values = jnp.linalg.svd(jnp.where(usable, a, 0), compute_uv=False)
+    values = jnp.linalg.svd(jnp.where(usable, a, 0), full_matrices=False, compute_uv=False)
     return jnp.where(usable, values, jnp.nan)

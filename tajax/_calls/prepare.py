@@ -7,14 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.meshes import REPLICATED, spec_of
 from tajax._blocks.vectors import working_dtype
-from tajax._factors.from_gram import GramRounding
-from tajax._factors.rounding import Rounding
 from tajax._inputs.matrices import HoldsMap, read_map
 from tajax._methods.conjugate import ConjugateTriangle
 from tajax._methods.gram_triangle import GramTriangle
@@ -22,7 +19,6 @@ from tajax._methods.method import Method
 from tajax._methods.rounded import RoundedTriangle
 from tajax._objective.scaling import Known, scaled_problem
 from tajax._objective.screening import rough_size
-from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import UserMap
 from tajax._operators.sparse import SparseMap
 
@@ -40,7 +36,7 @@ _FEW_NUMBERS = 2**16
 
 
 class Prepared(HoldsMap):
-    """A matrix with its layout, norm and rounding. It is a pytree; `prepare` makes one.
+    """A matrix with its layout, norm and factor. It is a pytree; `prepare` makes one.
 
     Example:
         >>> import tajax
@@ -55,23 +51,18 @@ class Prepared(HoldsMap):
     @property
     def rank(self) -> Int[Array, ""]:
         """How many directions of A a solve keeps, or −1 without a factor or a finite A."""
-        rounding, size = self.known.rounding, self.known.size
-        if rounding is None:
+        factor, size = self.known.factor, self.known.size
+        if factor is None:
             return jnp.full_like(size, -1 if min(self.map.shape) else 0, jnp.int32)
-        known = jnp.isfinite(size) & _is_resolved(rounding)
-        return jnp.where(known, jnp.sum(rounding.kept, axis=-1, dtype=jnp.int32), -1)
+        return jnp.where(jnp.isfinite(size), factor.root.rank, -1)
 
     @property
     def condition(self) -> Float[Array, ""]:
         """As for a `Solution`. Without a factor it is 1, the only bound known before a solve."""
-        rounding = self.known.rounding
-        if rounding is None:
+        factor = self.known.factor
+        if factor is None:
             return jnp.ones_like(self.known.size)
-        return lax.stop_gradient(jnp.where(_is_resolved(rounding), rounding.own_condition, 1))
-
-
-def _is_resolved(rounding: Rounding) -> Bool[Array, ""] | bool:
-    return rounding.resolved if isinstance(rounding, GramRounding) else True
+        return lax.stop_gradient(jnp.where(factor.root.rank < 0, 1, factor.root.condition))
 
 
 @as_one_operation
@@ -79,7 +70,7 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
     """Do the one-time work on A, so that a loop with a fixed A pays for it once.
 
     That is the sparse layout, the estimate of the norm and the factor, which a sparse A gets
-    if its short side is small and steps would be slow. Pass the result
+    if its short side is small and steps would be slow or inaccurate. Pass the result
     wherever A would go, through `jit` too. Gradients reach b, and they reach A if `prepare`
     is called inside the differentiated function. Prepare again whenever A changes.
 
@@ -100,23 +91,18 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
     """
     A = read_map(A)
     prepared = _prepare(A, choose_method(method, A))
-    rounding = prepared.known.rounding
-    resolved = rounding is None or _is_resolved(rounding)
-    if isinstance(resolved, jax.core.Tracer) or resolved:
+    factor = prepared.known.factor
+    if factor is None or isinstance(factor.root.rank, jax.core.Tracer) or factor.root.rank >= 0:
         return prepared
-    # A rounding that no solve will use need not be stored, compiled for, or tried again.
+    # A factor that no solve will use need not be stored, compiled for, or tried again.
     assert isinstance(prepared.method, GramTriangle)
-    return Prepared(prepared.map, prepared.known._replace(rounding=None), prepared.method.steps)
+    return Prepared(prepared.map, prepared.known._replace(factor=None), prepared.method.steps)
 
 
 def _prepared_specs(A: UserMap, method: Method) -> Prepared:
-    """All is replicated but A, and the rounding's basis, which is split as A's long side is."""
+    """All is replicated but A."""
     known = jax.eval_shape(lambda A: _prepare.__wrapped__(A, method), _unsharded(A)).known  # type: ignore[attr-defined]
-    specs = jax.tree.map(lambda _: REPLICATED, known)
-    if known.rounding is not None and isinstance(A, DenseMap):
-        long_side = spec_of(A.matrix)[A.shape[0] < A.shape[1]] or spec_of(A.matrix)[0]
-        specs = specs._replace(rounding=replace(specs.rounding, basis=PartitionSpec(long_side)))
-    return Prepared(jax.tree.map(spec_of, A), specs, method)
+    return Prepared(jax.tree.map(spec_of, A), jax.tree.map(lambda _: REPLICATED, known), method)
 
 
 def _unsharded(A: UserMap) -> UserMap:
@@ -131,7 +117,7 @@ def _prepare(A: UserMap, method: Method) -> Prepared:
     system = replace(problem.system, rough=A.is_dense, prepared=True, columns=_EXPECTED_COLUMNS)
     system = method.setup(system, None)
     return Prepared(
-        A, Known(size, system.norm / problem.root / problem.root, system.rounding), method
+        A, Known(size, system.norm / problem.root / problem.root, system.factor), method
     )
 
 
@@ -149,7 +135,7 @@ def choose_method(method: Method | None, A: UserMap) -> Method:
     if isinstance(method, RoundedTriangle) and not A.is_dense:
         short, long = sorted(A.shape)
         if long > _TALLEST * short and long * short > _FEW_NUMBERS:
-            return GramTriangle(method.memory_bytes, always=True)
+            return GramTriangle(method.memory_bytes, always=True, double=method.double)
     return method
 
 
@@ -164,7 +150,7 @@ def read_matrix(
         return A.map, A.known, choose_method(A.method if method is None else method, A.map)
     if method is None and type(A.method) is ConjugateTriangle:
         method = A.method
-    return A.map, A.known._replace(rounding=None), _for_preconditioner(method)
+    return A.map, A.known._replace(factor=None), _for_preconditioner(method)
 
 
 def _for_preconditioner(method: Method | None) -> Method:

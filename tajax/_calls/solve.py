@@ -34,6 +34,7 @@ from tajax._inputs.preconditioners import read_preconditioner
 from tajax._methods.bounded.budget import check_takes_bounds, default_max_steps
 from tajax._methods.driver import Watch
 from tajax._methods.method import Method
+from tajax._methods.plain_steps import patience
 from tajax._methods.progress import show_end, show_step
 from tajax._methods.stopping import CHECK
 from tajax._objective.ball import minimise_in_ball
@@ -85,7 +86,7 @@ def solve(
             `Operator`, or the result of `prepare`.
         b: of shape (m,) or (m, k); for an `Operator`, the pytree that `matvec` returns.
         method: by default `RoundedTriangle()` for a dense A, else `ConjugateTriangle(lazy=True)`.
-            A sparse A is rounded too where that is expected to be quicker.
+            A sparse A is factored too where that is quicker or, in 32 bits, more accurate.
         rtol: stop once ‖r‖ ≤ rtol ‖b‖, or ‖Aᴴr‖ ≤ rtol ‖A‖ ‖r‖. By default the solve is as tight as
             the dtype allows. It applies to derivative solves too.
         atol: stop once ‖r‖ ≤ atol. It is the paper's ε.
@@ -144,7 +145,9 @@ def solve(
     check_host_data(given, A, b, weights, numbers.ridge, on_failure)
     M = None if preconditioner is None else read_preconditioner(preconditioner, A, b)
     short = min(A.shape) if M is None else A.shape[1]
-    plan = partial(_plan, method, choose_method(None, A), short, max_steps)
+    # Only a large A is solved otherwise for it, so no other compiles again for a first tolerance.
+    exact = rtol is None and isinstance(atol, int | float) and atol == 0 and patience(A, 1) > 0
+    plan = partial(_plan, method, choose_method(None, A), short, max_steps, exact)
     return run_checked(
         lambda mode: _solve(A, known, b, x0, weights, bounds, numbers, M, plan(mode, progress)),
         lambda solution: solution.status.code,
@@ -160,6 +163,7 @@ def _plan(
     default: Method,
     short: int,
     max_steps: int | None,
+    exact: bool,
     on_failure: OnFailure,
     progress: bool,
 ) -> Plan:
@@ -168,7 +172,7 @@ def _plan(
 
     watch = Watch(limit(method, max_steps), show_step if progress else None)
     if method.serves_derivatives:
-        return Plan(method, watch, method, Watch(watch.max_steps), on_failure)
+        return Plan(method, watch, method, Watch(watch.max_steps), on_failure, exact)
     return Plan(method, watch, default, Watch(limit(default, None)), on_failure)
 
 
@@ -237,6 +241,7 @@ def _solve(
         atol=numbers.atol,
         fault=fault,
         preconditioner=preconditioner,
+        exact=plan.exact,
     )
     if given_ridge is not None:
         fault = jnp.maximum(problem.fault, ridge_fault(given_ridge, problem))

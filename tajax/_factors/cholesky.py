@@ -1,74 +1,120 @@
-"""The first rung: M is the inverse of the Cholesky factor of the Gram matrix."""
+"""Factor T from its Gram matrix, and reveal its rank only where that is not enough.
 
+Products of 32-bit numbers are exact in 64 bits, so there G resolves singular values that are under
+the data's own rounding. With the squared cutoff as its shift, G has a Cholesky factor at any rank
+and condition. (At full rank this is Yamazaki, Tomov and Dongarra's mixed-precision Cholesky QR.)
+Without a wider type there is no shift, and the factor serves only while eps κ² is small.
+"""
+
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array
 
 from tajax._blocks.control import any_in_batch
-from tajax._blocks.products import gram
-from tajax._blocks.vectors import Block, Scalar, epsilon, norm, ratio, times
-from tajax._factors.qr import cholesky
-from tajax._factors.rounding import Rounding, Square, power_steps, triangular_inverse
+from tajax._blocks.double import Precision
+from tajax._blocks.vectors import Block, Scalar, entrywise, epsilon, norm, ratio, squared, times
+from tajax._factors.columns import Columns
+from tajax._factors.factor import FEW_COLUMNS, Root, Square, power_steps
+from tajax._factors.revealing import by_eigenvectors, spectrum_in_units
+from tajax._operators.dense import DenseMap
+from tajax._operators.linear_map import LinearMap
 
-# The factor is trusted if the least eigenvalue of the Gram matrix of unit columns is above this
-# many eps. Rounding usually moves that eigenvalue by a few.
-_TRUST = 64
+# Without a wider type, the factor is trusted if the least eigenvalue of the Gram matrix of unit
+# columns is above this many eps. Rounding usually moves that eigenvalue by a few.
+TRUST = 64
 
 # Long sums of equal terms can move it by far more, and make a singular matrix look definite. So
-# under this many eps the factor is also tried on T itself, where a step may leave this much error.
-_DOUBT = 4096
-_MOST_LEFT = 0.125
-
-# One column in this many is tried first, for a sixteenth of the cost.
-_SAMPLED = 4
+# the factor is also tried on T itself, where a step may leave this much of an error.
+MOST_LEFT = 0.125
 
 
-def by_cholesky(
-    T: Inexact[Array, "p s"], ridge: Scalar | None, G: Square, lengths: Float[Array, " s"]
-) -> tuple[Rounding, Bool[Array, ""]]:
-    """The rounding from G = TᴴT + ridge I, and whether to trust it. A dead column has length 0."""
-    live, scale = lengths > 0, ratio(1, lengths).astype(G.dtype)
-    unit_gram = scale[:, None] * G * scale[None]
-    identity = jnp.eye(len(G), dtype=G.dtype)
-    unit_gram = jnp.where(live[None], unit_gram, identity)
-    lower = cholesky(unit_gram)
-    unit_inverse = triangular_inverse(lower.conj().T, ~jnp.isnan(lower[-1, -1]))
-    weakest, inverse_norm = power_steps(unit_inverse, 4)
-    M = scale[:, None] * unit_inverse
-    contraction = epsilon(G.dtype) * inverse_norm**2
-    rounding = Rounding(
-        inverse=M,
-        basis=T,
-        mixing=M,
-        row_space=jnp.where(live[None], identity, 0),
-        kept=live,
-        lengths=lengths,
-        unit_norm=jnp.sqrt(power_steps(unit_gram, 2)[1]),
-        inverse_norm=inverse_norm,
-        contraction=contraction,
+def in_double(G: Square, ridge: Scalar | None, columns: Columns, precision: Precision) -> Root:
+    """The root of a 64-bit G = TᴴT, with this ridge."""
+    G = _with_ridge(G, ridge)
+    cutoff = jnp.where(columns.damped, 0, columns.cutoff)
+    root = _by_cholesky(G, columns, cutoff * columns.units)
+    # A step leaves Q = Δ(G + Δ)⁻¹ of an error, and an eigenvalue of Q is ½ at the cutoff.
+    if len(G) > FEW_COLUMNS:
+        contraction = jnp.square(cutoff * power_steps(root.inverse, 4, columns.units)[1])
+    else:
+        contraction = jnp.sum(squared(times(root.shift, root.inverse)))
+    independent = contraction < 0.5
+    root = root._replace(independent=independent, contraction=contraction)
+
+    def explicit() -> Root:
+        return by_eigenvectors(G, columns, precision)
+
+    def shedding() -> Root:
+        """XLA drops these eigenvalues unless the rank or the condition is read."""
+        _, values, kept = spectrum_in_units(G, columns)
+        least = jnp.min(jnp.where(kept, values, jnp.inf))
+        rank, condition = (
+            jnp.sum(kept, dtype=jnp.int32),
+            jnp.sqrt(jnp.maximum(values[0] / least, 1)),
+        )
+        return root._replace(
+            sheds=~independent,
+            rank=jnp.where(independent, root.rank, rank),
+            condition=jnp.where(independent, root.condition, condition),
+        )
+
+    deficient = ~independent & jnp.isfinite(columns.cutoff)
+    if len(G) <= FEW_COLUMNS:
+        return lax.cond(any_in_batch(deficient), explicit, lambda: root)
+    # Shedding gives the least norm in the units of the shift, which must then be the user's.
+    cannot_shed = deficient & (columns.graded | jnp.isnan(contraction))
+    way = any_in_batch(deficient).astype(jnp.int32) + any_in_batch(cannot_shed).astype(jnp.int32)
+    return lax.switch(way, [lambda: root, shedding, explicit])
+
+
+def in_own_precision(
+    T: LinearMap, G: Square, ridge: Scalar | None, columns: Columns, reveal: Callable[[], tuple]
+) -> tuple[Root, Square]:
+    """The root of G = TᴴT with this ridge if it can be trusted, and otherwise `reveal()`.
+
+    With the root comes a Z with ZZᴴ the projector on the row space, unless it is `independent`.
+    """
+    root = _by_cholesky(_with_ridge(G, ridge), columns, jnp.zeros_like(columns.lengths))
+    weakest, size = power_steps(root.inverse, 4, columns.lengths)
+    contraction, left = epsilon(G.dtype) * size**2, error_left(T, ridge, root.inverse, weakest)
+    trusted = (TRUST * contraction < 1) & (left < MOST_LEFT)
+    root = root._replace(contraction=jnp.maximum(contraction, left))
+    failed = any_in_batch(~trusted & jnp.isfinite(columns.cutoff))
+    return lax.cond(failed, reveal, lambda: (root, G))
+
+
+def _by_cholesky(G: Square, columns: Columns, shift: Array) -> Root:
+    """The root of G + Δ, as if the columns were independent, or NaN. It needs no scaling."""
+    live, identity = columns.lengths > 0, jnp.eye(len(G), dtype=G.dtype)
+    shifted = jnp.where(live[None] & live[:, None], G + entrywise(shift**2, identity), identity)
+    with jax.debug_nans(False):  # NaN is an answer here
+        lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
+    M = lax.linalg.triangular_solve(
+        lower,
+        jnp.where(live[None], identity, 0),
+        left_side=True,
+        lower=True,
+        transpose_a=True,
+        conjugate_a=True,
     )
-    trusted = (contraction > 0) & (_TRUST * contraction < 1)
-    return rounding, lax.cond(
-        any_in_batch(trusted & (_DOUBT * contraction > 1)),
-        lambda: trusted & (_error_left(rounding, ridge, weakest) < _MOST_LEFT),
-        lambda: trusted,
-    )
+    scale = ratio(1, columns.lengths)
+    unit_norm = jnp.sqrt(power_steps(times(scale, entrywise(scale, G)), 2)[1])
+    condition = jnp.maximum(unit_norm * power_steps(M, 4, columns.lengths)[1], 1)
+    yes, zero, rank = jnp.array(True), jnp.zeros_like(condition), columns.live
+    return Root(M, shift, columns.lengths, rank == len(G), yes, ~yes, zero, rank, condition)
 
 
-def may_be_trusted(T: Inexact[Array, "p s"], ridge: Scalar | None) -> Bool[Array, ""]:
-    """False if some of T's columns already show that the factor of all would not be trusted."""
-    G = gram(T[:, : T.shape[1] // _SAMPLED])
-    lengths = jnp.sqrt(jnp.diagonal(G).real + (0 if ridge is None else ridge))
-    scale = ratio(1, lengths).astype(G.dtype)
-    lower = cholesky(jnp.where(jnp.eye(len(G), dtype=bool), 1, scale[:, None] * G * scale[None]))
-    return jnp.all(jnp.diagonal(lower).real ** 2 > _TRUST * epsilon(G.dtype))
+def error_left(T: LinearMap, ridge: Scalar | None, inverse: Square, y: Block) -> Scalar:
+    """‖MᴴGMy − y‖ / ‖y‖ for the worst row of y, with G applied through T itself."""
+    M = DenseMap(inverse)
+    v = M.matvec(y)
+    image = T.rmatvec(T.matvec(v))
+    image = image if ridge is None else image + times(ridge, v)
+    return jnp.max(ratio(norm(M.rmatvec(image) - y), norm(y)))
 
 
-def _error_left(rounding: Rounding, ridge: Scalar | None, y: Block) -> Scalar:
-    """‖UᴴUy − y‖ / ‖y‖ over the live columns, for the worst row of y."""
-    v = rounding.to_short(y)
-    image = rounding.basis_times(rounding.basis_times(v), adjoint=True)
-    if ridge is not None:
-        image = image + times(ridge, v)
-    defect = jnp.where(rounding.kept[None], rounding.from_short(image) - y, 0)
-    return jnp.max(norm(defect) / norm(y))
+def _with_ridge(G: Square, ridge: Scalar | None) -> Square:
+    return G if ridge is None else G + times(ridge, jnp.eye(len(G), dtype=G.dtype))

@@ -13,10 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from tajax._blocks.control import any_in_batch
-from tajax._blocks.products import matmul
 from tajax._blocks.vectors import Scalar, entrywise, epsilon, largest, norm, ratio, safe_norm
-from tajax._factors.qr import thin_qr
-from tajax._factors.rounding import Rounding, Square
+from tajax._factors.factor import Square, product
 
 # A pass is trusted down to this many times under its largest singular value, where it has lost
 # three digits at the worst. A smaller figure would give most learnt features a second pass.
@@ -42,21 +40,6 @@ class _Passes(NamedTuple):
     final: Bool[Array, " s"]
     """The leading directions, which no later pass will change."""
     going: Bool[Array, ""]
-
-
-def product(left: Array, right: Array) -> Array:
-    """The product of two matrices, at full precision."""
-    return matmul("ij,jk->ik", left, right)
-
-
-def whole_basis(rounding: Rounding) -> Square:
-    """Z, with an orthonormal basis of the dropped directions in its empty columns."""
-    kept, Z = rounding.kept, rounding.row_space
-    return lax.cond(
-        any_in_batch(jnp.diag(kept).astype(Z.dtype) != Z),
-        lambda: jnp.where(kept[None], Z, thin_qr(Z)[0]),
-        lambda: jnp.eye(len(Z), dtype=Z.dtype),
-    )
 
 
 def graded_svd(K: Square, basis: Square, kept: Bool[Array, " s"]) -> Svd:

@@ -7,11 +7,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.control import any_in_batch
-from tajax._blocks.products import gram
-from tajax._blocks.vectors import Block, Scalar, entrywise, epsilon, inner, norm, ratio
-from tajax._factors.graded import graded_svd, product, whole_basis
-from tajax._factors.ladder import build_rounding
-from tajax._factors.rounding import CUTOFF, Rounding, Square
+from tajax._blocks.double import Precision, in_precision
+from tajax._blocks.vectors import (
+    Block,
+    Scalar,
+    column_squares,
+    entrywise,
+    epsilon,
+    inner,
+    norm,
+    ratio,
+    times,
+)
+from tajax._factors.factor import CUTOFF, Square, product
+from tajax._factors.singular import singular
 from tajax._operators.dense import DenseMap
 
 # Where a leverage is within one over this of 1, subtracting it from 1 would lose over a digit.
@@ -34,11 +43,22 @@ class Leverage(NamedTuple):
     short: Square
     kept: Bool[Array, " s"]
     outside: Float[Array, " m"]
-    """Q's diagonal."""
+    """Q's diagonal. In a lone row it is only rounding."""
     lone: Bool[Array, " m"]
     """The rows of leverage 1, each of which has a direction to itself."""
     noise: Scalar
     """The size of A's rounding along the dropped directions."""
+    blur: Scalar
+    """The most that it is along any direction."""
+
+    def at(self, ridge: Scalar) -> "Leverage":
+        """The same, with the rows that are lone at this ridge.
+
+        Rounding turns a weak direction into the others, so a row that seems to lie a little outside
+        the range may be lone. But with a ridge λ, that moves no row by more than blur / 2√λ.
+        """
+        stays = (4 * ridge * self.outside <= self.blur**2) | (ridge <= self.noise**2)
+        return self._replace(lone=self.lone & stays)
 
     @property
     def wide(self) -> bool:
@@ -59,52 +79,52 @@ class Leverage(NamedTuple):
         """Q b. A second projection makes its error relative to Q b, and not to b."""
         if self.wide:
             null = DenseMap(jnp.where(self.kept[None], 0, self.short))
-            return null.matvec(null.rmatvec(b))
+            b = null.matvec(null.rmatvec(jnp.where(self.lone[None], 0, b)))
+            return jnp.where(self.lone[None], 0, b)
         U = DenseMap(self.long)
         for _ in range(2):
             b = b - U.matvec(U.rmatvec(b))
         return b
 
 
-def build_leverage(A: Inexact[Array, "m n"]) -> Leverage:
-    """The factor of an A whose largest entry is near 1. It has the rank that a solve finds."""
-    wide, eps = A.shape[0] <= A.shape[1], epsilon(A.dtype)
+def build_leverage(A: Inexact[Array, "m n"], weights: Float[Array, " m"] | None) -> Leverage:
+    """The factor of a √W A whose largest entry is near 1. It has the rank that a solve finds."""
+    return in_precision(_build, A.dtype, None, A, weights)
+
+
+def _build(precision: Precision, A: Array, weights: Array | None) -> Leverage:
+    (A, weights), wide, eps = precision.widen((A, weights)), len(A) <= A.shape[1], precision.eps
+    A = A if weights is None else times(jnp.sqrt(weights), A)
     T = A.conj().T if wide else A
-    rounding, size = build_rounding(T, None, roughly=True)
-    U = _orthonormal_basis(rounding)
-    K = DenseMap(U).rmatvec(T.T).T
-    left, values, short, kept = graded_svd(K, whole_basis(rounding), rounding.kept)
-    long = product(U, left)
+    long, values, short, kept = singular(T, precision, at_rank=True)
 
     # Each column's rounding is relative to its own length, and so is what counts as noise.
-    cutoffs = CUTOFF * eps * rounding.unit_norm * rounding.lengths
-    noise = jnp.max(jnp.where(kept, 0, norm(entrywise(cutoffs, short.T))))
-    inverse = entrywise(ratio(1, values), short)
+    lengths = jnp.sqrt(column_squares(T))
+    spreads = norm(entrywise(lengths, short.T))
+    unit_norm = jnp.maximum(jnp.max(ratio(jnp.where(kept, values, 0), spreads)), 1)
+    cutoffs, blur = (CUTOFF * eps * unit_norm * part for part in (lengths, spreads))
+    noise = jnp.max(jnp.where(kept, 0, blur))
+    inverse = entrywise(jnp.where(kept, ratio(1, values), 0), short)
     if wide:
         null = jnp.where(kept[None], 0, short)
         outside = inner(null, null)
-        lone = _is_lone(outside, noise * norm(inverse))
-        short = jnp.where(lone[:, None] & ~kept[None], 0, short)
+        lone = _is_lone(outside, noise * norm(inverse), eps)
+        # A null vector that was found in 64 bits keeps the digits of its small entries in 32.
+        blur = noise * (epsilon(noise.dtype) / eps) ** 0.5
     else:
-        outside, lone = _outside_of_tall(long, entrywise(cutoffs, inverse.T))
-    noise = jnp.maximum(noise, eps**1.5 * size)  # one over a smaller square may overflow
-    return Leverage(long, values, short, kept, jnp.where(lone, 0, outside), lone, noise)
+        outside, lone = _outside_of_tall(long, entrywise(cutoffs, inverse.T), eps)
+    noise = jnp.maximum(noise, eps**1.5 * jnp.max(values))  # one over a smaller square may overflow
+    return precision.narrow(
+        Leverage(long, values, short, kept, outside, lone, noise, jnp.max(blur))
+    )
 
 
-def _orthonormal_basis(rounding: Rounding) -> Inexact[Array, "p s"]:
-    """U, which Cholesky leaves only nearly orthonormal. A second pass finishes it (CholeskyQR2)."""
-    U = rounding.basis_times(rounding.mixing.T).T
-    G = gram(U) + jnp.diag(~rounding.kept).astype(U.dtype)
-    lower = lax.linalg.cholesky(G, symmetrize_input=False)
-    return lax.linalg.triangular_solve(lower, U, lower=True, transpose_a=True, conjugate_a=True)
-
-
-def _is_lone(outside: Float[Array, " m"], noise: Float[Array, " m"]) -> Bool[Array, " m"]:
-    return jnp.sqrt(outside) <= jnp.clip(noise, CUTOFF * epsilon(noise.dtype), _MOST_NOISE)
+def _is_lone(outside: Array, noise: Array, eps: float) -> Bool[Array, " m"]:
+    return jnp.sqrt(outside) <= jnp.clip(noise, CUTOFF * eps, _MOST_NOISE)
 
 
 def _outside_of_tall(
-    U: Inexact[Array, "m s"], to_noise: Square
+    U: Inexact[Array, "m s"], to_noise: Square, eps: float
 ) -> tuple[Float[Array, " m"], Bool[Array, " m"]]:
     """Q's diagonal, and the lone rows. Near a leverage of 1 it is the square of Q's whole row."""
     (m, s), outside = U.shape, 1 - inner(U, U)
@@ -116,7 +136,7 @@ def _outside_of_tall(
         chosen = U[rows].conj()
         units = (rows[:, None] == jnp.arange(m, dtype=rows.dtype)[None]).astype(U.dtype)
         squares = inner(*2 * [units - DenseMap(U).matvec(chosen)])
-        lone = _is_lone(squares, norm(product(chosen, to_noise)))
+        lone = _is_lone(squares, norm(product(chosen, to_noise)), eps)
         return outside.at[rows].set(squares), none.at[rows].set(lone)
 
     return lax.cond(any_in_batch(_NEAR * outside < 1), closely, lambda: (outside, none))

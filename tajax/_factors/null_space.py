@@ -1,11 +1,9 @@
-"""Round T at a deficient rank, from the eigenvectors of its Gram matrix.
+"""The root of a T that is never made dense, at a deficient rank and with no wider type.
 
 An eigenvalue near eps may belong to a singular value of 0 or to one of √eps, which a solve must
 keep. Only T can tell: each such eigenvector is refined against it, and must then be null at
 rounding level. The rank is judged on unit columns, but the least norm is in the user's units.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,13 +11,23 @@ from jaxtyping import Array, Bool, Float
 
 from tajax._blocks.control import any_in_batch, max_in_batch
 from tajax._blocks.products import matmul
-from tajax._blocks.vectors import Block, Scalar, choose, entrywise, epsilon, norm, ratio, times
-from tajax._factors.rounding import CUTOFF, Square
+from tajax._blocks.vectors import (
+    Block,
+    Scalar,
+    choose,
+    entrywise,
+    epsilon,
+    norm,
+    probe,
+    ratio,
+    times,
+)
+from tajax._factors.cholesky import MOST_LEFT, TRUST, error_left
+from tajax._factors.columns import Columns
+from tajax._factors.factor import CUTOFF, Root, Square
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
-
-# An eigenvalue of the Gram matrix of unit columns is resolved if it is above this many eps.
-TRUST = 64
+from tajax._operators.wrappers import Damped
 
 # Each pass leaves at most κ² eps of a null vector's error, and the last one only checks.
 _MOST_PASSES = 4
@@ -33,28 +41,25 @@ _MOST_AT_ONCE = 64
 _COST_AT_ONCE = 2**24
 
 
-class Rung(NamedTuple):
-    """A rounding, and what it takes to judge it."""
-
-    inverse: Square
-    projector: Square
-    """Onto the row space."""
-    kept: Bool[Array, " s"]
-    weakest: Block
-    """One y for which My is longest, in unit columns."""
-    inverse_norm: Scalar
-    contraction: Scalar
-    trusted: Bool[Array, ""]
-
-
 def columns_at_once(T: LinearMap) -> int:
     """How many vectors to multiply by T together."""
     return max(1, min(_MOST_AT_ONCE, T.shape[1], _COST_AT_ONCE // (T.cost + T.shape[0])))
 
 
-def by_eigenvectors(T: LinearMap, unit_gram: Square, lengths: Float[Array, " s"]) -> Rung:
-    """The rung of T. A dead column has the length 0, and the identity's in `unit_gram`."""
-    live, eps, scale = lengths > 0, epsilon(T.dtype), ratio(1, lengths)
+def unresolved(G: Square, columns: Columns) -> Root:
+    """What stands in for the root of a T that has to be solved by steps."""
+    no, zero, lengths = jnp.array(False), jnp.zeros_like(columns.cutoff), columns.lengths
+    return Root(jnp.zeros_like(G), 0 * lengths, lengths, no, no, no, zero, jnp.int32(-1), zero + 1)
+
+
+def by_null_vectors(
+    T: LinearMap, G: Square, ridge: Scalar | None, columns: Columns
+) -> tuple[Root, Square]:
+    """The root of G = TᴴT with this ridge, or `unresolved`, and the projector on its range."""
+    lengths, eps = columns.lengths, epsilon(T.dtype)
+    live, scale = lengths > 0, ratio(1, lengths)
+    unit_gram = jnp.where(jnp.eye(len(G), dtype=bool), 1, times(scale, entrywise(scale, G)))
+    T = T if ridge is None else Damped(T, jnp.sqrt(ridge)[None])
     # The eigenvalue −1 sorts dead columns first, and keeps them out of the null vectors.
     marked = jnp.where(live[None], jnp.nan_to_num(unit_gram), -jnp.eye(len(live), dtype=T.dtype))
     V, values = lax.linalg.eigh(marked, symmetrize_input=False)
@@ -71,15 +76,19 @@ def by_eigenvectors(T: LinearMap, unit_gram: Square, lengths: Float[Array, " s"]
         norm(null.T) > _NOISE * noise * jnp.sqrt(count.astype(noise.dtype)), scale, 0
     )
     projector, shortest = _projector(entrywise(shares, null), count, live)
-    return Rung(
-        inverse=matmul("ij,jk->ik", projector, times(scale, unit_inverse)),
-        projector=projector,
-        kept=kept,
-        weakest=(gains == inverse_norm)[None].astype(T.dtype),
-        inverse_norm=inverse_norm,
-        contraction=eps * inverse_norm**2,
-        trusted=are_null & (noise * jnp.max(shares) < eps**0.5 * shortest),
+    M = matmul("ij,jk->ik", projector, times(scale, unit_inverse))
+    trials = jnp.concatenate(
+        [(gains == inverse_norm)[None].astype(M.dtype), probe(len(M), M.dtype)]
     )
+    left = error_left(T, None, M, jnp.where(kept[None], trials, 0))
+    trusted = are_null & (noise * jnp.max(shares) < eps**0.5 * shortest) & (left < MOST_LEFT)
+    root = unresolved(G, columns)._replace(
+        inverse=jnp.where(trusted, M, 0),
+        contraction=jnp.maximum(eps * inverse_norm**2, 2 * left),
+        rank=jnp.where(trusted, jnp.sum(kept, dtype=jnp.int32), -1),
+        condition=jnp.where(trusted, jnp.maximum(jnp.sqrt(values[-1]) * inverse_norm, 1), 1),
+    )
+    return root, projector
 
 
 def _refined(

@@ -1,35 +1,24 @@
-"""QR factorisations: Householder's, and one from Gram matrices for a sharded or long matrix."""
+"""Householder's QR, for a tall matrix whose rows may be sharded."""
 
 import math
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Inexact
 
-from tajax._blocks.control import any_in_batch
 from tajax._blocks.meshes import mesh_size
-from tajax._blocks.products import LONGEST_RUN, gram, matmul
-from tajax._blocks.vectors import Scalar, epsilon, inner, probe, ratio, times
-from tajax._factors.rounding import Square
-
-Tall = Inexact[Array, "p s"]
+from tajax._blocks.products import LONGEST_RUN, matmul
+from tajax._blocks.vectors import Scalar, epsilon, probe, times
+from tajax._factors.factor import Square, Tall
+from tajax._operators.entry_list import EntryList
 
 # LAPACK adds the terms of a long sum in order. If they are equal, as with one-hot columns, each
 # rounds the same way, and the error can pass the cutoff. Rows that are scaled at random by this
 # many eps kept it under 5 eps, up to a million rows.
 _DITHER = 1024
 
-# Rounding moves the eigenvalues of a Gram matrix of s unit columns by a few √s eps. The first shift
-# is this many, and each one that fails is followed by one this many times larger.
-_SHIFT = 8
-
-# A Gram matrix this near the identity, in the squared Frobenius norm, needs only one more pass.
-_NEAR_IDENTITY = 0.25
-
-# Three passes are the rule. This limit only ends the loop on a matrix that is not finite.
-_MOST_PASSES = 6
+# A sparse matrix is made dense in runs of about this many entries.
+_RUN_ENTRIES = 2**20
 
 
 def thin_qr(T: Tall) -> tuple[Tall, Square]:
@@ -42,105 +31,60 @@ def thin_qr(T: Tall) -> tuple[Tall, Square]:
     return Q, R + 0 * Q[..., :1, :1]
 
 
-def tall_qr(
-    T: Tall, below: Square | None = None, G: Square | None = None, *, roughly: bool = False
-) -> tuple[Tall, Square]:
-    """The QR of T with the rows `below` it, of whose Q only T's rows are returned.
+def triangle_of(T: Tall) -> Square:
+    """An R for which TR⁻¹ is orthonormal to about 1000 eps. No row leaves its device."""
+    triangles, s = jnp.linalg.qr(_in_shards(times(_dither(T), T)), mode="r"), T.shape[1]
+    if len(triangles) == 1:
+        return triangles[0]
 
-    No row leaves its device, and no rounding of a long sum hides a dependent column. Along
-    directions in which T is at rounding level, Q may be short of unit length.
+    def join(index: Array, R: Square) -> Square:
+        is_next = (jnp.arange(len(triangles), dtype=index.dtype) == index)[:, None, None]
+        return _stacked(R, jnp.sum(jnp.where(is_next, triangles, 0), axis=0))
 
-    Args:
-        G: the Gram matrix of all the rows, if it is known.
-        roughly: let Q be orthonormal only to about 1000 eps, which halves the time for a long T.
-            T = QR still holds to rounding.
-    """
-    if not needs_gram(T, roughly):
-        return _by_reflections(T, below)
-    (p, s), shards = T.shape, _shards(T)
-    pieces = T.reshape(shards, -1, s)
-    if below is not None:
-        share = jnp.broadcast_to(below / math.sqrt(shards), (shards, s, s))
-        pieces = jnp.concatenate([pieces, share], axis=1)
-    pieces, R = _by_gram_matrices(pieces, gram(pieces.reshape(-1, s)) if G is None else G)
-    return pieces[:, : p // shards].reshape(p, s), R
+    return lax.fori_loop(0, len(triangles), join, jnp.zeros((s, s), T.dtype))
 
 
-def needs_gram(T: Tall, roughly: bool) -> bool:
-    """Whether `tall_qr` starts from T's Gram matrix."""
-    # A long T may be sharded by the `in_shardings` of a `jit`, which its type does not show.
-    may_reflect = len(T) <= LONGEST_RUN or (roughly and jax.device_count() == 1)
-    return _shards(T) > 1 or not may_reflect
+def sparse_triangle_of(T: EntryList) -> Square:
+    """`triangle_of` for a sparse T, of which only a run of rows is dense at a time."""
+    p, s = T.shape
+    length = min(p, max(2 * s, _RUN_ENTRIES // s))
+
+    def join(run: Array, R: Square) -> Square:
+        rows = jnp.where(T.rows // length == run, T.rows % length, length)
+        values = jnp.where(T.rows < p, T.values, 0)
+        dense = jnp.zeros((length, s), R.dtype).at[rows, T.columns].add(values, mode="drop")
+        return _stacked(R, triangle_of(dense))
+
+    runs = jnp.int32(0), jnp.int32(math.ceil(p / length))
+    return lax.fori_loop(*runs, join, jnp.zeros((s, s), T.values.dtype))
 
 
-def _shards(T: Tall) -> int:
-    return math.gcd(len(T), mesh_size(T) or 1)
+def with_ridge_rows(R: Square, ridge: Scalar | None) -> Square:
+    """The triangle of R with the rows of √λ I below it."""
+    if ridge is None:
+        return R
+    return _stacked(R, times(jnp.sqrt(ridge), jnp.eye(len(R), dtype=R.dtype)))
 
 
-def _by_reflections(T: Tall, below: Square | None) -> tuple[Tall, Square]:
-    def factor(rows: Tall) -> tuple[Tall, Square]:
-        Q, R = thin_qr(rows if below is None else jnp.concatenate([rows, below]))
-        return Q[: len(T)], R
+def tall_qr(T: Tall) -> tuple[Tall, Square]:
+    """T = QR. Only a triangle leaves each device."""
+    Q, R = thin_qr(_in_shards(T))
+    if len(Q) == 1:
+        return Q[0], R[0]
+    mixing, R = thin_qr(R.reshape(-1, T.shape[1]))
+    return matmul("dri,dij->drj", Q, mixing.reshape(len(Q), -1, len(R))).reshape(T.shape), R
 
+
+def _stacked(R: Square, below: Square) -> Square:
+    """The triangle of R with these rows below it."""
+    return jnp.linalg.qr(jnp.concatenate([R, below]), mode="r")
+
+
+def _dither(T: Tall) -> Array:
     if len(T) <= LONGEST_RUN:
-        return factor(T)
-    scales = 1 + _DITHER * epsilon(T.dtype) * probe(len(T), T.real.dtype)[0]
-    Q, R = factor(times(scales, T))
-    return times(1 / scales, Q), R
+        return jnp.ones((), T.real.dtype)
+    return 1 + _DITHER * epsilon(T.dtype) * probe(len(T), T.real.dtype)[0]
 
 
-def cholesky(G: Square) -> Square:
-    """The lower factor, or NaN. That is an answer here, and no fault for JAX's debugger to find."""
-    with jax.debug_nans(False):
-        return lax.linalg.cholesky(G, symmetrize_input=False)
-
-
-class _Pass(NamedTuple):
-    Q: Inexact[Array, "shards rows s"]
-    R: Square
-    G: Square
-    """Of Q, unless this pass was the last."""
-    blur: Scalar
-    """The squared size below which the shifts so far hide a singular value of T's unit columns."""
-    passes: Array
-    more: Bool[Array, ""]
-
-
-def _by_gram_matrices(T: Inexact[Array, "shards rows s"], G: Square) -> tuple[Array, Square]:
-    """Shifted CholeskyQR (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa).
-
-    Each pass divides Q by the Cholesky factor of its shifted Gram matrix. That keeps T = QR to
-    rounding, and lifts Q's small singular values by 1 / √shift. It is mostly matrix products.
-    """
-    s, eps = len(G), epsilon(G.dtype)
-    identity = jnp.eye(s, dtype=G.dtype)
-
-    def one_pass(old: _Pass) -> _Pass:
-        lengths = jnp.sqrt(jnp.diagonal(old.G).real)
-        scale = ratio(1, lengths).astype(G.dtype)
-        coupling = jnp.where(identity == 0, scale[:, None] * old.G * scale[None], 0)
-        lower, shift = _shifted_cholesky(coupling)
-        divisor = times(jnp.where(lengths > 0, lengths, 1), lower)
-        divisors = jnp.broadcast_to(divisor.conj(), (len(T), s, s))
-        Q = lax.linalg.triangular_solve(divisors, old.Q.mT, left_side=True, lower=True).mT
-        R = matmul("ij,jk->ik", times(lengths, lower).conj().T, old.R)
-        blur, far = old.blur * shift, jnp.sum(inner(coupling, coupling)) > _NEAR_IDENTITY
-        more = any_in_batch(far & (blur > eps**2)) & (old.passes < _MOST_PASSES)
-        next_gram = lax.cond(more, lambda: gram(Q.reshape(-1, s)), lambda: old.G)
-        return _Pass(Q, R, next_gram, blur, old.passes + 1, more)
-
-    start = _Pass(T, identity, G, jnp.ones((), G.real.dtype), jnp.int32(1), jnp.array(True))
-    return lax.while_loop(lambda state: state.more, one_pass, start)[:2]
-
-
-def _shifted_cholesky(coupling: Square) -> tuple[Square, Scalar]:
-    """The factor of I + coupling / (1 + shift) for the least shift that has one, and that shift."""
-    s, real = len(coupling), coupling.real.dtype
-
-    def attempt(state: tuple[Square, Scalar, Array]) -> tuple[Square, Scalar, Array]:
-        shift = jnp.where(state[2], _SHIFT * state[1], state[1])
-        lower = cholesky(jnp.eye(s, dtype=coupling.dtype) + times(1 / (1 + shift), coupling))
-        return lower, shift, jnp.isnan(lower[-1, -1]) & (shift < 1)
-
-    start = coupling, jnp.asarray(math.sqrt(s) * epsilon(real), real), jnp.array(True)
-    return lax.while_loop(lambda state: any_in_batch(state[2]), attempt, start)[:2]
+def _in_shards(T: Tall) -> Inexact[Array, "shards rows s"]:
+    return T.reshape(math.gcd(len(T), mesh_size(T) or 1), -1, T.shape[1])

@@ -8,9 +8,10 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from tajax._blocks.control import any_in_batch, packed_while_loop
+from tajax._blocks.control import any_in_batch
 from tajax._blocks.vectors import Block, Flags, Scalars, times
 from tajax._methods.system import Sides
 from tajax._results.status import MAX_STEPS, NONFINITE, STALLED
@@ -50,12 +51,15 @@ View: TypeAlias = tuple[Block, Scalars, Scalars | None]
 def take_steps(
     step: Callable[[State, Flags], State],
     unfinished: Callable[[Loop[State]], Flags],
-    view: Callable[[State], View],
+    view: Callable[[State], View] | None,
     start: Loop[State],
-    sides: Sides,
+    sides: Sides | None,
     watch: Watch,
 ) -> Loop[State]:
-    """Repeat `step`, which must leave the answer alone in each column that is not active."""
+    """Repeat `step`, which must leave the answer alone in each column that is not active.
+
+    `view` and `sides` are only for an observer.
+    """
 
     def is_active(loop: Loop[State]) -> Flags:
         return unfinished(loop) & (loop.steps < watch.max_steps)
@@ -63,7 +67,13 @@ def take_steps(
     def advance(loop: Loop[State]) -> Loop[State]:
         active, log = is_active(loop), loop.log
         state, steps = step(loop.state, active), loop.steps + active.astype(jnp.int32)
-        if watch.observer is not None and sides.x_unit is not None and sides.b_unit is not None:
+        if (
+            view
+            and watch.observer
+            and sides
+            and sides.x_unit is not None
+            and sides.b_unit is not None
+        ):
             x, residual_norm, radius = view(state)
             radius = None if radius is None else sides.x_unit * radius
             x, residual_norm = times(sides.x_unit, x), sides.b_unit * residual_norm
@@ -71,7 +81,7 @@ def take_steps(
         return Loop(state, steps, log)
 
     with jax.named_scope("steps"):
-        return packed_while_loop(lambda loop: any_in_batch(is_active(loop)), advance, start)
+        return lax.while_loop(lambda loop: any_in_batch(is_active(loop)), advance, start)
 
 
 def status_code(

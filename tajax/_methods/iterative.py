@@ -48,6 +48,11 @@ class IterativeMethod(Method):
         raise NotImplementedError
 
     def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
+        outcome = self._minimise(system, sides._replace(unweighted=None), watch)
+        leftover = system.A.matvec(outcome.x) - sides.b if system.wide else 0 * outcome.x
+        return outcome._replace(leftover=leftover)
+
+    def _minimise(self, system: System, sides: Sides, watch: Watch) -> Outcome:
         (m, n), damped = system.A.shape, system.is_damped(sides.ridge)
         if watch.observer is None and self.serves_derivatives:
             # Nothing reads the units then, and without them a derivative's solve shares this trace.

@@ -9,7 +9,7 @@ from tajax._blocks.vectors import Block, Scalars
 from tajax._methods.driver import Watch
 from tajax._methods.system import Augmented, Outcome, Sides, System
 
-# Room for the rounding of a float64 matrix whose short side is 4,096, or all the pivots of 8,100.
+# Room for the factor of a float64 matrix whose short side is 4,096, or all the pivots of 8,100.
 DEFAULT_MEMORY_BYTES = 512 * 2**20
 
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 
 from tajax._blocks.vectors import Flags, column_squares, epsilon, norm
-from tajax._factors.rounding import CUTOFF
+from tajax._factors.factor import CUTOFF
 from tajax._methods.conjugate import ConjugateSteps
 from tajax._methods.driver import Watch
 from tajax._methods.iterative import Budget, IterativeMethod
@@ -38,11 +38,14 @@ def patience(A: LinearMap, columns: int) -> int:
     return steps if steps >= _FEWEST_STEPS else 0
 
 
-def try_plain_steps(system: System, sides: Sides, watch: Watch) -> tuple[Outcome, Flags]:
+def try_plain_steps(
+    system: System, sides: Sides, watch: Watch, *, double: bool
+) -> tuple[Outcome, Flags]:
     """Where the steps lead, and whether that may stand as the answer.
 
     A backward error at rounding level is not enough. Unless the user's own tolerance ended them, κ
-    must be small, both by the steps' estimate and by the lengths of T's columns.
+    must be small, both by the steps' estimate and by the lengths of T's columns. No κ is small
+    enough to match a factor in `double` precision.
     """
     outcome = _PlainSteps().compute(system, sides, watch)
     eps, T = epsilon(sides.b.dtype), system.T.entries()
@@ -53,7 +56,7 @@ def try_plain_steps(system: System, sides: Sides, watch: Watch) -> tuple[Outcome
         easy &= ~jnp.any((squares > 0) & (most**2 * squares < jnp.max(squares)))
     size = norm(sides.b) + system.norm * norm(outcome.x)
     loose = (sides.rtol > CUTOFF * eps) | (sides.atol > CUTOFF * eps * size)
-    return outcome, is_converged(outcome.code) & (easy | loose)
+    return outcome, is_converged(outcome.code) & (loose if double else easy | loose)
 
 
 class _PlainSteps(IterativeMethod):

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from tajax._blocks.control import any_in_batch, in_groups, packed_while_loop
+from tajax._blocks.control import any_in_batch, in_groups
 from tajax._blocks.vectors import (
     Block,
     Flags,
@@ -113,7 +113,7 @@ def run_stages(stages: Sequence[Stage], system: System, sides: Sides, watch: Wat
 
     progress, zero = _begin(system, sides), jnp.zeros((), jnp.int32)
     if stages:
-        progress = packed_while_loop(unfinished, one_round, (progress, zero, zero))[0]
+        progress = lax.while_loop(unfinished, one_round, (progress, zero, zero))[0]
     walk, steps, log = progress.loop
     success = stopping.converged_code(system, sides, walk.norms)
     usable = ~progress.broken | (steps > 0)
@@ -130,6 +130,7 @@ def run_stages(stages: Sequence[Stage], system: System, sides: Sides, watch: Wat
         if progress.unit is None
         else times(progress.unit, progress.residual),
         has_partner=progress.converged,
+        leftover=walk.x[:, :0],
         log=log,
     )
 

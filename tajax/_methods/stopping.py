@@ -10,8 +10,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from tajax._blocks.vectors import Block, Flags, Scalars, epsilon, norm, safe_norm, times
-from tajax._factors.rounding import CUTOFF
+from tajax._blocks.products import matmul
+from tajax._blocks.reductions import in_one_pass
+from tajax._blocks.vectors import (
+    Block,
+    Flags,
+    Scalars,
+    column_squares,
+    epsilon,
+    safe_norm,
+    squared,
+    times,
+)
+from tajax._factors.factor import CUTOFF
 from tajax._methods.system import Sides, System
 from tajax._results.status import LEAST_SQUARES, SOLVED
 
@@ -50,14 +61,24 @@ class Tests(NamedTuple):
 
 def true_norms(system: System, sides: Sides, x: Block) -> Norms:
     """The norms at x, computed afresh, with the ridge as rows below A."""
-    # Beside a start, b and the answer can be so small that their squares underflow.
-    length = norm if sides.start is None and sides.ridge is None else safe_norm
-    residual, x_norm = sides.b - system.A.matvec(x), length(x)
-    direction, residual_norm = system.A.rmatvec(residual), length(residual)
+    residual = sides.b - system.A.matvec(x)
+    direction = system.A.rmatvec(residual)
     if sides.ridge is not None:
         direction = direction - times(sides.ridge, x)
+    if sides.start is None:
+        (b_norm, residual_norm), (x_norm, pull) = _norms(sides.b, residual), _norms(x, direction)
+    else:  # beside a start, b and the answer can be so small that their squares underflow
+        b_norm, residual_norm, x_norm, pull = map(safe_norm, (sides.b, residual, x, direction))
+    if sides.ridge is not None:
         residual_norm = jnp.hypot(residual_norm, jnp.sqrt(sides.ridge) * x_norm)
-    return Norms(length(sides.b), x_norm, residual_norm, length(direction))
+    return Norms(b_norm, x_norm, residual_norm, pull)
+
+
+def _norms(u: Block, v: Block) -> tuple[Scalars, Scalars]:
+    """‖u‖ and ‖v‖. Where the squares of u leave the range, its largest entry stands in."""
+    u_square, v_square, peak = in_one_pass([squared(u), squared(v)], [jnp.abs(u)])
+    u_norm = jnp.where(u_square == jnp.inf, peak, jnp.maximum(jnp.sqrt(u_square), peak))
+    return u_norm, jnp.sqrt(v_square)
 
 
 def stopping_rules(system: System, sides: Sides, norms: Norms, strictness: int = 1) -> Tests:
@@ -92,9 +113,28 @@ def promises(system: System, sides: Sides, norms: Norms) -> Tests:
     )
 
 
-def converged_code(system: System, sides: Sides, norms: Norms) -> Int[Array, " k"]:
-    """The status of an x that keeps a promise."""
-    holds = promises(system, sides, norms)
-    credible = sides.atol + (sides.rtol + _MOST_CALLED_SOLVED) * norms.b
-    far = (norms.b > 0) & (norms.residual > credible) & holds.stationary
+def converged_code(
+    system: System, sides: Sides, norms: Norms, terms: Scalars | None = None
+) -> Int[Array, " k"]:
+    """The status of an x that keeps a promise.
+
+    `terms` is Σ |xⱼ| ‖aⱼ‖, if it is known. The rounding in Ax is relative to that, which for
+    columns in different units is far below ‖A‖ ‖x‖.
+    """
+    holds, tolerance = promises(system, sides, norms), sides.atol + sides.rtol * norms.b
+    credible = _MOST_CALLED_SOLVED * norms.b
+    if terms is not None:
+        credible = jnp.minimum(credible, CHECK * epsilon(terms.dtype) * (norms.b + terms))
+    far = (norms.b > 0) & (norms.residual > tolerance + credible) & holds.stationary
     return jnp.where(holds.fits & ~far, SOLVED, LEAST_SQUARES).astype(jnp.int32)
+
+
+def terms_of(system: System, x: Block) -> Scalars | None:
+    """The `terms` of x, if the lengths of A's columns are at hand."""
+    if system.factor is not None and not system.wide:
+        lengths = system.factor.root.lengths
+    elif (entries := system.A.entries()) is not None:
+        lengths = jnp.sqrt(column_squares(entries))
+    else:
+        return None
+    return matmul("kn,n->k", jnp.abs(x), lengths)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from tajax._blocks.vectors import Block, Flags, Scalar, Scalars, epsilon
-from tajax._factors.rounding import CUTOFF, Rounding
+from tajax._factors.factor import CUTOFF, Factor
 from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import adjoint
 
@@ -19,17 +19,21 @@ class System(eqx.Module):
     A: LinearMap
     norm: Scalar
     """A lower bound on ‖A‖."""
-    rounding: Rounding | None = None
+    factor: Factor | None = None
     preconditioner: LinearMap | None = None
     """The user's, near the inverse of TᴴT + ridge I. It acts on x, so with it T is A."""
     wide: bool = eqx.field(static=True, kw_only=True)
-    """Whether b is on the short side, which is where a ridge and a rounding act."""
+    """Whether b is on the short side, which is where a ridge and a factor act."""
     rough: bool = eqx.field(static=True, kw_only=True)
     """Whether `norm` is still no more than the largest entry."""
     prepared: bool = eqx.field(static=True, kw_only=True, default=False)
-    """Whether the rounding came from `prepare`, and so exists however large the batch."""
+    """Whether the factor came from `prepare`, and so exists however large the batch."""
     columns: int = eqx.field(static=True, kw_only=True, default=1)
     """How many right-hand sides there are, outside any `vmap`."""
+    many: bool = eqx.field(static=True, kw_only=True, default=False)
+    """Whether the ridge may differ from one right-hand side or solve to the next."""
+    exact: bool = eqx.field(static=True, kw_only=True, default=False)
+    """Whether the user is known to have given no tolerance."""
 
     @property
     def short(self) -> int:
@@ -59,7 +63,7 @@ class System(eqx.Module):
 
     def has_full_rank(self, ridge: Scalars | None) -> Flags:
         """Whether T with each ridge is known to have independent columns."""
-        return self.is_damped(ridge) | (self.rounding is not None and self.rounding.kept.all())
+        return self.is_damped(ridge) | (self.factor is not None and self.factor.has_full_rank)
 
 
 class Sides(NamedTuple):
@@ -76,6 +80,8 @@ class Sides(NamedTuple):
     b_unit: Scalars | None = None
     log: PyTree = None
     """What an observer carries from step to step."""
+    unweighted: Block | None = None
+    """b before the roots of the weights rounded it, if there are any."""
 
 
 class Outcome(NamedTuple):
@@ -90,6 +96,8 @@ class Outcome(NamedTuple):
     """The other half of the `Augmented` solution: u for a tall A, and v for a wide one."""
     has_partner: Flags
     """Whether the partner has all its digits. If not, the derivative rule mends it."""
+    leftover: Block
+    """As in that solution. For a wide A it is minus the part of b that nothing fits."""
     log: PyTree = None
 
 

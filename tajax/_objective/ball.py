@@ -1,7 +1,7 @@
 """The minimiser over ‖x‖ ≤ radius, and its derivative.
 
 Where the bound binds, the minimiser is the solution for the ridge λ + μ, with the multiplier μ > 0
-that makes ‖x‖ = radius. Each column has its own μ, and one rounding serves them all. In the
+that makes ‖x‖ = radius. Each column has its own μ, and one factor serves them all. In the
 derivative, μ is one more unknown and ‖x‖ = radius its equation.
 """
 
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tajax._blocks.rules import only_by_rule
+from tajax._blocks.rules import Ruled
 from tajax._blocks.vectors import (
     Block,
     Scalar,
@@ -37,7 +37,7 @@ def minimise_in_ball(problem: Problem, radius: Scalar, plan: Plan) -> tuple[Bloc
     problem, units = in_own_units(problem)
     radii = units.from_user(jnp.broadcast_to(radius, (len(problem.b), 1)))[:, 0]
     ridge = jnp.zeros_like(radius)[None] if problem.ridge is None else problem.ridge
-    system = replace(problem.system, rounding=None, prepared=False)
+    system = replace(problem.system, factor=None, prepared=False)
     for method in (plan.derivative_method, plan.method):
         system = method.setup(system, lax.stop_gradient(ridge), sweep=True)
     problem = replace(problem, ridge=ridge, system=system)
@@ -63,14 +63,13 @@ def minimise_in_ball(problem: Problem, radius: Scalar, plan: Plan) -> tuple[Bloc
     return times(report.factor, x), report
 
 
-@eqx.filter_custom_jvp
+@Ruled
 def _in_ball(problem: Problem, radius: Scalars, *, plan: Plan) -> tuple[Block, Found]:
-    x, found = find_multiplier(*lax.stop_gradient((problem, radius)), plan)
-    return only_by_rule(x, (problem, radius)), found
+    return find_multiplier(problem, radius, plan)
 
 
-@_in_ball.def_jvp
-def _in_ball_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple, tuple]:
+@_in_ball.define_rule
+def _in_ball_rule(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple, tuple]:
     problem, radius = primals
     x, found = _in_ball(problem, radius, plan=plan)
     binds, quiet = found.multiplier > 0, plan.for_derivatives()

@@ -7,11 +7,10 @@ An entry on its bound is held even if its multiplier is 0, which gives a one-sid
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from tajax._blocks.rules import only_by_rule
+from tajax._blocks.rules import Ruled, tangent_of
 from tajax._blocks.vectors import Block, choose, times
 from tajax._inputs.bounds import Box
 from tajax._methods.bounded.free_columns import FreeSystem, Masked, OnFreeColumns
@@ -29,7 +28,7 @@ def minimise_in_box(problem: Problem, box: Box, plan: Plan) -> tuple[Block, Repo
     start = problem.start
     fault = sides_fault(problem, masked(problem, problem.b), start)[0]
     fault = find_fault({"bounds": ~box.is_valid()}, fault)
-    system = replace(problem.system, rounding=None, prepared=False)
+    system = replace(problem.system, factor=None, prepared=False)
     problem = replace(problem, x0=None, start=None, system=system, fault=fault)
     box = Box(*(jnp.broadcast_to(side, (len(problem.b), side.shape[1])) for side in box))
 
@@ -60,13 +59,13 @@ def _held(box: Box, found: Found) -> Block:
     return jnp.where(found.at_lower, box.lower, jnp.where(found.at_upper, box.upper, 0))
 
 
-@eqx.filter_custom_jvp
+@Ruled
 def _with_derivative(problem: Problem, box: Box, found: Found, *, plan: Plan) -> Block:
-    return only_by_rule(found.x, (problem, box))
+    return found.x
 
 
-@_with_derivative.def_jvp
-def _with_derivative_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[Block, Block]:
+@_with_derivative.define_rule
+def _with_derivative_rule(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[Block, Block]:
     found = lax.stop_gradient(primals[2])
     free = ~found.at_lower & ~found.at_upper
     independent = found.rank == jnp.sum(free, axis=1, dtype=jnp.int32)
@@ -85,4 +84,5 @@ def _with_derivative_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tupl
         )
         return jnp.where(free, minimise(problem, plan=free_plan)[0], held)
 
-    return eqx.filter_jvp(on_free_columns, primals[:2], tangents[:2])
+    tangent = tangent_of(on_free_columns, primals[:2], tangents[:2])
+    return _with_derivative(*primals, plan=plan), tangent

@@ -4,18 +4,23 @@ With D = √W, that system's T is DA for a tall A, whose u and v are Dr and x. F
 (DA)ᴴ, and they are x and −Dz. At full rank one such solve is all that K or Kᴴ needs.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from tajax._blocks.control import unless_zero
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, ratio, times
+from tajax._blocks.vectors import Block, Flags, Scalar, choose, entrywise, largest, ratio, times
 from tajax._methods.system import Augmented, Outcome, Sides
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Units, masked
 from tajax._results.failure import guard_on_mesh
+from tajax._results.status import SOLVED
+
+Blocks = TypeVar("Blocks")
 
 
 class Unknowns(NamedTuple):
@@ -37,62 +42,63 @@ class Inverse(eqx.Module):
 
     problem: Problem
     plan: Plan = eqx.field(static=True)
+    code: Int[Array, " k"] | None = None
+    """The status of the solves in `around`. A failure there fails every derivative."""
+    is_real: Flags | None = None
+    """False where the problem is only a placeholder. Such a solve gives 0, and cannot fail."""
 
-    def around(self, f: Equations, outcome: Outcome, units: Units) -> Unknowns:
-        """u, from the forward solve's outcome."""
-        f = self._scaled(f, units)
-        r, z, code = self._r_and_z(f, outcome.x, outcome.partner, outcome.has_partner)
-        return self._unscaled(Unknowns(r, outcome.x, z), code, units)
+    def around(self, f: Equations, outcome: Outcome, units: Units) -> tuple[Unknowns, Array]:
+        """u, from the forward solve's outcome, and the status of the solve that this may take."""
+        fit = masked(self.problem, times(1 / units.b_unit, masked(self.problem, f.fit)))
+        f = Equations(fit, f.optimal, units.from_user(f.nearest))
+        partner = outcome.partner, outcome.has_partner, outcome.leftover
+        r, z, code = self._r_and_z(f, outcome.x, *partner)
+        return Unknowns(times(units.b_unit, r), *map(units.to_user, (outcome.x, z))), code
 
     def solve(self, f: Equations) -> Unknowns:
         """u with K u = f."""
-        problem, D = self.problem, self.problem.root_weights
-        like_b = [_size(entrywise(D, masked(problem, f.fit))), _size(f.optimal)]
-        units = Units.of(problem.root, like_b, _size(f.nearest))
-        f = self._scaled(f, units)
+        problem, D, root = self.problem, self.problem.root_weights, self.problem.root
+        f = Equations(masked(problem, f.fit), f.optimal, _twice(1 / root, f.nearest))
         if problem.system.wide:
             shift = unless_zero(self._fitted, self._if_deficient(f.optimal))
             found = self.augmented(f.nearest, -entrywise(D, f.fit) - shift.v)
             x, partner, code = found.u, found.v, jnp.maximum(shift.code, found.code)
+            leftover = found.leftover + shift.v
         else:
-            nearest = self._if_deficient(f.nearest)
-            found = self.augmented(
-                entrywise(D, f.fit - problem.unweighted.matvec(nearest)), f.optimal
-            )
-            x, partner, code = found.v + nearest, found.u, found.code
-        r, z, dual_code = self._r_and_z(f, x, partner, jnp.ones(len(x), bool))
-        u = Unknowns(r, x, times(self._factor(dual_code), z))
-        factor = self._factor(code)
-        return Unknowns(*(times(factor, part) for part in self._unscaled(u, None, units)))
+            nearest, fit = self._if_deficient(f.nearest), f.fit
+            if problem.system.factor is None:
+                fit = fit - problem.unweighted.matvec(nearest)
+            else:  # only its null part counts, and the rest would cancel with a loss of digits
+                nearest = self._shortest(nearest).leftover
+            found = self.augmented(entrywise(D, fit), f.optimal)
+            x, partner, code, leftover = found.v + nearest, found.u, found.code, found.leftover
+        r, z, dual_code = self._r_and_z(f, x, partner, None, leftover)
+        u = Unknowns(r, _twice(root, x), _twice(root, z))
+        return self._guarded(u, jnp.maximum(code, dual_code))
 
     def solve_adjoint(self, g: Unknowns) -> Equations:
         """f with Kᴴ f = g. In a first derivative g.r and g.z are constant zeros."""
         problem, A, D = self.problem, self.problem.unweighted, self.problem.root_weights
-        # A cotangent has the inverse units of its vector.
-        units = Units.of(1 / problem.root, [_size(g.r)], _size(g.x) / 2 + _size(g.z) / 2)
-        r, x, z = times(1 / units.b_unit, g.r), units.from_user(g.x), units.from_user(g.z)
+        r, x, z = g.r, _twice(problem.root, g.x), _twice(problem.root, g.z)
         from_dual, from_misfit = self._z_factors()
+        is_second = (g.r != 0) | (g.z != 0)
         if problem.system.wide:
             fit = self._if_deficient(r) + (
                 0 if from_misfit is None else from_misfit.astype(z.dtype) * z
             )
             found = self.augmented(
-                x - unless_zero(A.rmatvec, fit, (g.r != 0) | (g.z != 0)),
-                from_dual.astype(z.dtype) * z,
+                x - unless_zero(A.rmatvec, fit, is_second), from_dual.astype(z.dtype) * z
             )
             back = self._shortest(self._if_deficient(found.v))
             f, code = Equations(fit + entrywise(D, found.v), -back.u, found.u), back.code
         else:
             z = self._if_deficient(from_dual.astype(z.dtype) * z)
-            lift = unless_zero(self._fitted, z, g.z)
-            found = self.augmented(None, x + lift.v - unless_zero(A.rmatvec, r, g.r))
-            f, code = (
-                Equations(r - entrywise(D, found.u), found.v, found.leftover - lift.v),
-                lift.code,
-            )
-        factor = self._factor(jnp.maximum(code, found.code))
-        fit, optimal = (times(factor * units.b_unit, part) for part in f[:2])
-        return Equations(fit, optimal, units.to_user(times(factor, f.nearest)))
+            lift, pull = unless_zero(lambda r: (self._fitted(z), A.rmatvec(r)), r, is_second)
+            found = self.augmented(None, x + lift.v - pull)
+            f = Equations(r - entrywise(D, found.u), found.v, found.leftover - lift.v)
+            code = lift.code
+        f = f._replace(nearest=_twice(1 / problem.root, f.nearest))
+        return self._guarded(f, jnp.maximum(code, found.code))
 
     def along_ridge(self, outcome: Outcome, wanted: Flags) -> Block:
         """The derivative of the outcome's x in the ridge, for the columns that want it."""
@@ -118,27 +124,40 @@ class Inverse(eqx.Module):
         return self.augmented(long, None)
 
     def _shortest(self, short: Block) -> Augmented:
-        return unless_zero(lambda short: self.augmented(None, short, need_v=False), short)
+        solve = partial(self.augmented, None, need_v=False)
+        return unless_zero(solve, short, largest(short))
 
     def _r_and_z(
-        self, f: Equations, x: Block, partner: Block, has_partner: Flags
+        self, f: Equations, x: Block, partner: Block, has_partner: Flags | None, leftover: Block
     ) -> tuple[Block, Block, Array]:
-        """The rest of u once x is known, and the status of the solve that this may take."""
+        """The rest of u once x is known, and the status of the solve that this may take.
+
+        None for `has_partner` says that every partner has all its digits.
+        """
         problem, system = self.problem, self.problem.system
         misfit, (from_dual, from_misfit) = f.fit - problem.unweighted.matvec(x), self._z_factors()
         from_dual = from_dual.astype(x.dtype)
         if system.wide:
-            dual = unless_zero(self._fitted, choose(~has_partner, x - f.nearest, 0), ~has_partner)
-            z = from_dual * choose(has_partner, -partner, dual.v)
+            z, code = -partner, jnp.full(len(x), SOLVED, jnp.int32)
+            if has_partner is not None:
+                lacking = choose(~has_partner, x - f.nearest, 0)
+                found = unless_zero(self._fitted, lacking, ~has_partner)
+                z, code = choose(has_partner, z, found.v), found.code
+            z = from_dual * z
             z = z if from_misfit is None else z + from_misfit.astype(x.dtype) * misfit
-            return self._if_deficient(misfit), z, dual.code
+            # b − Ax would have the rounding of a heavy row, which its weight then magnifies.
+            r = -leftover
+            if (D := problem.root_weights) is not None:
+                r = jnp.where(D[None] == 0, misfit, entrywise(ratio(1, D), r))
+            return self._if_deficient(r), z, code
         # One solve gives z at deficient rank, or else mends a partner by the second equation.
         wanted = self._if_deficient(x - f.nearest)
-        if problem.ridge is not None:
+        if problem.ridge is not None and has_partner is not None:
             defect = f.optimal + system.A.rmatvec(partner) - times(problem.ridge, x)
             wanted = choose(has_partner, wanted, defect)
         dual = self._shortest(wanted)
-        r = from_dual * choose(has_partner, partner, partner + dual.u)
+        mended = partner if has_partner is None else choose(has_partner, partner, partner + dual.u)
+        r = from_dual * mended
         if problem.weights is not None:
             r = jnp.where(from_dual == 0, misfit, r)
         return r, self._if_deficient(-from_dual * dual.u), dual.code
@@ -158,26 +177,16 @@ class Inverse(eqx.Module):
         """v, or 0 where it belongs to the equation that full rank makes redundant."""
         return choose(~self.problem.system.has_full_rank(self.problem.ridge), v, 0)
 
-    def _scaled(self, f: Equations, units: Units) -> Equations:
-        fit = masked(self.problem, times(1 / units.b_unit, masked(self.problem, f.fit)))
-        return Equations(fit, times(1 / units.b_unit, f.optimal), units.from_user(f.nearest))
-
-    def _unscaled(self, u: Unknowns, code: Array | None, units: Units) -> Unknowns:
-        if code is not None:
-            factor = self._factor(code)
-            u = u._replace(r=times(factor, u.r), z=times(factor, u.z))
-        return Unknowns(times(units.b_unit, u.r), units.to_user(u.x), units.to_user(u.z))
-
-    def _factor(self, code: Array) -> Scalars:
-        like = jnp.zeros(code.shape, self.problem.root.dtype)
+    def _guarded(self, blocks: Blocks, code: Array) -> Blocks:
+        """The result of a derivative solve, after `on_failure` has had its say."""
+        is_real, like = self.is_real, jnp.zeros(code.shape, self.problem.root.dtype)
+        assert is_real is not None and self.code is not None
+        code = jnp.where(is_real, jnp.maximum(code, self.code), SOLVED)
         subject = "A solve for the derivative of tajax.solve"
-        return guard_on_mesh(self.plan.on_failure, code, like, subject)[0]
+        factor = guard_on_mesh(self.plan.on_failure, code, like, subject)[0]
+        return jax.tree.map(lambda v: choose(is_real, times(factor, v), 0), blocks)
 
 
-def _size(v: Block) -> Block:
-    """The 1-norm of each row, as a block of one column, and never infinite.
-
-    Most of these blocks are constant zeros. XLA folds their sum at once, but their maximum entry by
-    entry, which takes seconds for many right-hand sides.
-    """
-    return jnp.minimum(jnp.sum(jnp.abs(v), axis=1, keepdims=True), jnp.finfo(v.dtype).max)
+def _twice(factor: Scalar, v: Block) -> Block:
+    """factor² v, in two steps, as the square may be out of range."""
+    return times(factor, times(factor, v))

@@ -21,15 +21,13 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.products import contract
-from tajax._blocks.rules import only_by_rule, valued_as
+from tajax._blocks.rules import Ruled, tangent_of, valued_as
 from tajax._blocks.vectors import Block, Scalar, entrywise, epsilon, inner, ratio, times
-from tajax._factors.graded import product
+from tajax._factors.factor import Square, product
 from tajax._factors.leverage import Leverage
-from tajax._factors.rounding import Square
 from tajax._operators.dense import DenseMap
 
 # Dividing by the root of a weight under this part of the largest would lose over a digit.
@@ -53,34 +51,28 @@ class Data(NamedTuple):
 
 def left_out(factor: Leverage, data: Data, ridge: Scalar) -> Block:
     """The residuals, given the factor of √W A."""
-    return _left_out(0, factor, data, ridge)
+    return _left_out(factor.at(lax.stop_gradient(ridge)), data, ridge, order=0)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _left_out(order: int, factor: Leverage, data: Data, ridge: Scalar) -> Block:
+@Ruled
+def _left_out(factor: Leverage, data: Data, ridge: Scalar, *, order: int) -> Block:
     """Their derivative of this order in the ridge, which costs no more than they do."""
-    residuals = _along_ridge(order, lambda at: _quotient(*_by_spectrum(factor, data, at)))(ridge)
-    return only_by_rule(residuals, data)
+    return _along_ridge(order, lambda at: _quotient(*_by_spectrum(factor, data, at)))(ridge)
 
 
-@partial(_left_out.defjvp, symbolic_zeros=True)
-def _left_out_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Block, Block]:
+@_left_out.define_rule
+def _left_out_rule(primals: tuple, tangents: tuple, *, order: int) -> tuple[Block, Block]:
     (factor, data, ridge), (_, changes, ridge_change) = primals, tangents
-    moved = {
-        name: change
-        for name, change in changes._asdict().items()
-        if change is not None and not isinstance(change, SymbolicZero)
-    }
 
-    def residuals(moving: dict[str, Array]) -> Block:
-        return _along_ridge(order, partial(_by_formula, factor, data._replace(**moving)))(ridge)
+    def residuals(data: Data) -> Block:
+        return _along_ridge(order, partial(_by_formula, factor, data))(ridge)
 
     tangent = jnp.zeros_like(data.b)
-    if moved:
-        tangent = jax.jvp(residuals, ({name: getattr(data, name) for name in moved},), (moved,))[1]
-    if not isinstance(ridge_change, SymbolicZero):
-        tangent = tangent + times(ridge_change, _left_out(order + 1, *primals))
-    return _left_out(order, *primals), tangent
+    if jax.tree.leaves(changes):
+        tangent = tangent_of(residuals, (data,), (changes,))
+    if ridge_change is not None:
+        tangent = tangent + times(ridge_change, _left_out(*primals, order=order + 1))
+    return _left_out(*primals, order=order), tangent
 
 
 def _along_ridge(order: int, function: Callable[[Scalar], Block]) -> Callable[[Scalar], Block]:
@@ -105,10 +97,11 @@ def _by_spectrum(factor: Leverage, data: Data, ridge: Scalar) -> Fraction:
     divisor = jnp.where(large, ridge, 1)
     shares = jnp.where(large, -squares / divisor, 1) * gains
     scale = jnp.where(factor.lone, 1, ridge)
-    first = jnp.where(factor.lone, large.astype(ridge.dtype) / divisor, 1)
-    above = entrywise(first, jnp.where(large, b, factor.outside_part(b)))
+    first = large.astype(ridge.dtype) / divisor  # in a lone row; elsewhere it is 1
+    above = jnp.where(large, b, factor.outside_part(b))
+    above = jnp.where(factor.lone[None], times(first, b), above)
     above = above + entrywise(scale, DenseMap(U).matvec(entrywise(shares, parts)))
-    below = first * jnp.where(large, 1, factor.outside)
+    below = jnp.where(factor.lone, first, jnp.where(large, 1, factor.outside))
     below = below + scale * contract(shares[None], jnp.abs(U) ** 2, axis=1)[0]
     if root is None:
         return above, below
@@ -163,7 +156,8 @@ def _wide_formula(factor: Leverage, data: Data, ridge: Scalar) -> Fraction:
 
     D is the constant √W, but 1 where that is 0. So no root is differentiated.
     """
-    (A, b, weights), U = data, factor.short
+    A, b, weights = data
+    U = jnp.where(factor.lone[:, None] & ~factor.kept[None], 0, factor.short)
     assert weights is not None
     masked = weights == 0
     D = jnp.sqrt(jnp.where(masked, 1, lax.stop_gradient(weights)))
@@ -208,15 +202,19 @@ def _inverses_near(factor: Leverage, G: Square, corner: Square, ridge: Scalar) -
     return _inverses(G, ridge, values, damped)
 
 
-@jax.custom_jvp
+@Ruled
 def _inverses(G: Square, ridge: Scalar, values: _Inverses, damped: Bool[Array, ""]) -> _Inverses:
-    return _Inverses(*(only_by_rule(value, (G, ridge)) for value in values))
+    return values
 
 
-@_inverses.defjvp
-def _inverses_jvp(primals: tuple, tangents: tuple) -> tuple[_Inverses, _Inverses]:
+@_inverses.define_rule
+def _inverses_rule(primals: tuple, tangents: tuple) -> tuple[_Inverses, _Inverses]:
     """Golub and Pereyra's terms. They hold along any change if damped, and else at one rank."""
-    (shifted, unshifted, null), (change, ridge_change) = _inverses(*primals), tangents[:2]
+    shifted, unshifted, null = _inverses(*primals)
+    change, ridge_change = (
+        jnp.zeros_like(primal) if tangent is None else tangent
+        for primal, tangent in zip(primals[:2], tangents[:2], strict=True)
+    )
     into = product(unshifted, product(change, null))
     out_of = product(product(null, change), unshifted)
 

@@ -1,7 +1,7 @@
 """The search for a ball's multiplier μ, for all columns at once.
 
 It is Newton's method on 1 / ‖x(μ)‖ − 1 / radius, which is nearly linear (Moré and Sorensen). A
-rounding gives ‖x(μ)‖ in closed form, and then the solves only polish its root.
+factor gives ‖x(μ)‖ in closed form, and then the solves only polish its root.
 """
 
 from dataclasses import replace
@@ -26,11 +26,14 @@ from tajax._blocks.vectors import (
     safe_norm,
     times,
 )
+from tajax._factors.factor import CUTOFF
+from tajax._factors.path import eigenvectors
 from tajax._methods import stopping
 from tajax._methods.system import Sides
 from tajax._objective.inverse import Inverse
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import scaled_sides
+from tajax._operators.dense import DenseMap
 from tajax._results.status import MAX_STEPS, NONFINITE, ON_BOUNDARY, STALLED, is_converged
 
 # Newton needs about six trials, and a few dozen on a spectrum that spans the dtype's precision.
@@ -137,31 +140,31 @@ def find_multiplier(problem: Problem, radius: Scalars, plan: Plan) -> tuple[Bloc
 
 
 def _first_guess(problem: Problem, radius: Scalars, x0: Block) -> Scalars:
-    """μ by the rounding's spectrum, or else by an x0 on the boundary: an earlier answer."""
-    system, rounding = problem.system, problem.system.rounding
-    if rounding is None or rounding.spectrum is None:
-        shown = ratio(inner(x0, downhill(problem, x0)), inner(x0, x0))
-        return jnp.where(jnp.abs(norm(x0) / radius - 1) < 0.1, shown, 0)
-    b, (built_for, _, slopes, _) = entrywise(problem.root_weights, problem.b), rounding.spectrum
-    y = rounding.from_short(b) if system.wide else rounding.from_long(b)
-    # x is M (gains y), or for a wide A the rows of U (gains y) that are not the ridge's.
-    squares = (
-        jnp.maximum(1 - built_for * slopes, 0) * rounding.kept.astype(slopes.dtype)
-        if system.wide
-        else slopes
-    )
-    parts = jnp.sqrt(squares)[None] * jnp.abs(y)
+    """μ by the factor's spectrum, or else by an x0 on the boundary: an earlier answer."""
+    system, factor = problem.system, problem.system.factor
+    shown = ratio(inner(x0, downhill(problem, x0)), inner(x0, x0))
+    shown = jnp.where(jnp.abs(norm(x0) / radius - 1) < 0.1, shown, 0)
+    if factor is None or factor.spectrum is None:
+        return shown
+    # ‖x‖ is the norm of parts / (σ² + λ + μ), over the singular values σ.
+    b, V = entrywise(problem.root_weights, problem.b), DenseMap(eigenvectors(factor, x0.dtype))
+    squares = factor.spectrum.squares[None]
+    if system.wide:
+        parts = jnp.sqrt(jnp.maximum(squares, 0)) * jnp.abs(V.rmatvec(b))
+    else:
+        parts = jnp.abs(V.rmatvec(system.A.rmatvec(b)))
+    counts = squares > (CUTOFF * epsilon(radius.dtype) * system.norm) ** 2
 
     def newton(state: tuple[Scalars, Flags, Array]) -> tuple[Scalars, Flags, Array]:
-        ridge = ridge_of(problem) + state[0]
-        gains = rounding.gains(ridge, system.is_damped(ridge))
+        gains = jnp.where(counts, 1 / (squares + (ridge_of(problem) + state[0])[:, None]), 0)
         length = safe_norm(gains * parts)
-        rate = jnp.sum(times(ratio(1, length), gains * parts) ** 2 * gains * slopes[None], axis=1)
+        rate = jnp.sum(times(ratio(1, length), gains * parts) ** 2 * gains, axis=1)
         step = jnp.maximum(ratio(length / radius - 1, rate), 0)
         return state[0] + step, step > epsilon(radius.dtype) ** 0.5 * state[0], state[2] + 1
 
     start = jnp.zeros_like(radius), jnp.ones(len(radius), bool), jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda s: any_in_batch(s[1]) & (s[2] < _MOST_TRIALS), newton, start)[0]
+    found = lax.while_loop(lambda s: any_in_batch(s[1]) & (s[2] < _MOST_TRIALS), newton, start)[0]
+    return jnp.where(factor.spectrum.is_used, found, shown)
 
 
 def _judge(problem: Problem, x: Block) -> tuple[stopping.Tests, Array]:
@@ -169,7 +172,8 @@ def _judge(problem: Problem, x: Block) -> tuple[stopping.Tests, Array]:
     sides: Sides = scaled_sides(problem, problem.b, None)[0]
     norms = stopping.true_norms(problem.system, sides, x)
     holds = stopping.promises(problem.system, sides, norms)
-    return holds, stopping.converged_code(problem.system, sides, norms)
+    terms = stopping.terms_of(problem.system, x)
+    return holds, stopping.converged_code(problem.system, sides, norms, terms)
 
 
 def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Plan) -> _Search:
@@ -249,12 +253,11 @@ class _Tangent(NamedTuple):
 
 def _fastest_rate(problem: Problem) -> Scalars:
     """The part of x along a singular value σ changes with μ at the rate 1 / (σ² + λ + μ)."""
-    ridge, rounding = ridge_of(problem), problem.system.rounding
-    if rounding is None or rounding.spectrum is None:
+    ridge, factor = ridge_of(problem), problem.system.factor
+    if factor is None or factor.spectrum is None:
         return ratio(1, ridge)
-    gains = rounding.gains(ridge, problem.system.is_damped(ridge))
-    rate = jnp.max(entrywise(rounding.spectrum.slopes, gains), axis=1)
-    return jnp.where(rate > 0, rate, ratio(1, ridge))  # a batch too large to round has no slopes
+    squares = factor.spectrum.squares
+    return ratio(1, ridge + jnp.min(jnp.where(squares >= 0, squares, jnp.max(squares).clip(0))))
 
 
 def _along_tangent(x: Block, slope: Block, radius: Scalars, fastest: Scalars) -> _Tangent:

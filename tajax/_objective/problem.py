@@ -23,6 +23,8 @@ class Plan(NamedTuple):
     derivative_method: Method
     derivative_watch: Watch
     on_failure: OnFailure
+    exact: bool = False
+    """Whether the user is known to have given no tolerance."""
 
     def for_derivatives(self) -> "Plan":
         """The plan of a solve that only a derivative needs."""

@@ -22,13 +22,13 @@ from tajax._blocks.vectors import (
     real_dtype,
     times,
 )
-from tajax._factors.rounding import Rounding
+from tajax._factors.factor import Factor
 from tajax._methods.system import Sides, System
 from tajax._objective.problem import Problem
 from tajax._objective.screening import Fault, matrix_fault, rough_size, sides_fault
 from tajax._operators.linear_map import UserMap, without_garbage
 from tajax._operators.preconditioner import Preconditioner
-from tajax._operators.wrappers import Scaled, row_scaled
+from tajax._operators.wrappers import Scaled, weighted
 from tajax._results.faults import find_fault
 
 
@@ -38,7 +38,7 @@ class Known(NamedTuple):
     size: Scalar
     """The rough norm that A was scaled by."""
     norm: Scalar
-    rounding: Rounding | None
+    factor: Factor | None
 
 
 class Units(NamedTuple):
@@ -48,12 +48,11 @@ class Units(NamedTuple):
     b_unit: Scalars
 
     @classmethod
-    def of(cls, root: Scalar, like_b: list[Block], like_x: Block | None) -> "Units":
-        """The units that bring the largest of these right-hand sides near 1."""
-        sizes = [largest(part) for part in like_b]
-        if like_x is not None:
-            sizes.append(largest(like_x) / root / root)
-        return cls(root, power_of_two(jnp.max(jnp.stack(sizes), axis=0)))
+    def of(cls, root: Scalar, b_size: Scalars, start: Block | None) -> "Units":
+        """The units that bring the largest entry of b, or of the start's image, near 1."""
+        if start is not None:
+            b_size = jnp.maximum(b_size, largest(start) / root / root)
+        return cls(root, power_of_two(b_size))
 
     def to_user(self, x: Block) -> Block:
         """A scaled x in the user's units. Two steps, as the whole factor may be out of range."""
@@ -76,41 +75,43 @@ def scaled_problem(
     atol: Scalar | float = 0.0,
     fault: Fault | int = 0,
     preconditioner: Preconditioner | None = None,
+    exact: bool = False,
 ) -> Problem:
     """The problem with A and the largest weight near 1. A's masked rows must be clear."""
     real = real_dtype(b.dtype)
-    weight_unit, root_weights = jnp.ones((), real), None
+    weight_unit = jnp.ones((), real)
     if weights is not None:
         weight_unit = power_of_two(jnp.sqrt(jnp.max(lax.stop_gradient(weights), initial=0)))
         weights, known = weights / weight_unit / weight_unit, None
-        root_weights = jnp.sqrt(lax.stop_gradient(weights))
 
     arranged = lax.stop_gradient(A).arranged()
     if known is None:
-        size = norm = rough_size(A, arranged, root_weights)
-        rounding = None
+        size = norm = rough_size(A, arranged, lax.stop_gradient(weights))
+        factor = None
     else:
-        size, norm, rounding = lax.stop_gradient(known)
+        size, norm, factor = lax.stop_gradient(known)
     fault = jnp.maximum(fault, matrix_fault(size))
     if ridge is not None:
         size = _with_damping(size, jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit)
     root = 1 / power_of_two(jnp.sqrt(size))
     if ridge is not None:
-        factor = root * root / weight_unit
-        ridge, rounding = ridge * factor * factor, None
+        scale = root * root / weight_unit
+        ridge, factor = ridge * scale * scale, None
 
     M, positive = (None, True) if preconditioner is None else preconditioner.balanced()
     fault = find_fault({"preconditioner": jnp.logical_not(positive)}, fault)
     unweighted = Scaled(arranged, root)
     system = System(
-        row_scaled(unweighted, root_weights),
+        weighted(unweighted, lax.stop_gradient(weights)),
         norm * root * root,
-        rounding,
+        factor,
         M,
         wide=A.shape[0] < A.shape[1] and M is None,
         rough=known is None and arranged.is_dense,
-        prepared=rounding is not None,
+        prepared=factor is not None,
+        exact=exact,
         columns=len(b),
+        many=ridge is not None and len(ridge) > 1,
     )
     start, rtol, atol = lax.stop_gradient((x0, jnp.asarray(rtol, real), jnp.asarray(atol, real)))
     return Problem(
@@ -120,7 +121,7 @@ def scaled_problem(
 
 @custom_vmap
 def _with_damping(size: Float[Array, "*batch"], dampings: Float[Array, "*batch k"]) -> Array:
-    """The size of A with its ridge. Ridges that share A share a scale, and so a rounding."""
+    """The size of A with its ridge. Ridges that share A share a scale, and so a factor."""
     least = jnp.min(jnp.where(dampings >= 0, dampings, jnp.inf), axis=-1, initial=jnp.inf)
     return jnp.maximum(size, jnp.where(jnp.isfinite(least), least, 0))
 
@@ -146,11 +147,15 @@ def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides
     """What a method needs for the forward solve. An invalid item gets NaN, and fails at once."""
     b = masked(problem, b)
     fault, size = sides_fault(problem, b, start)
-    b = choose(fault == 0, entrywise(problem.root_weights, b), jnp.nan)
-    units = Units.of(problem.root, [size[:, None]], start)
+    b = choose(fault == 0, b, jnp.nan)
+    units = Units.of(problem.root, size, start)
     residual_unit = units.b_unit * problem.weight_unit
+    unweighted = None
+    if problem.weights is not None:
+        unweighted = masked(problem, times(1 / units.b_unit, b))
     sides = Sides(
-        b=times(1 / units.b_unit, b),
+        b=times(1 / units.b_unit, entrywise(problem.root_weights, b)),
+        unweighted=unweighted,
         ridge=None if problem.ridge is None else jnp.broadcast_to(problem.ridge, len(b)),
         rtol=jnp.broadcast_to(problem.rtol, len(b)),
         atol=problem.atol / residual_unit,
@@ -165,7 +170,7 @@ def in_own_units(problem: Problem) -> tuple[Problem, Units]:
     """The problem with b and x0 scaled too, for an objective whose x is not linear in b anyway."""
     b = masked(problem, problem.b)
     fault, size = sides_fault(problem, b, problem.start)
-    units = Units.of(problem.root, [size[:, None]], None)
+    units = Units.of(problem.root, size, None)
     x0, start = (None if x is None else units.from_user(x) for x in (problem.x0, problem.start))
     scaled = replace(
         problem,

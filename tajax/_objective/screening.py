@@ -7,26 +7,28 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.sizes import is_flushed, marked_sizes, smallest_normal, underflow_mark
-from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon, real_dtype
+from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon, largest, real_dtype
 from tajax._inputs.numbers import is_valid
 from tajax._objective.problem import Problem
 from tajax._operators.linear_map import LinearMap, UserMap
 from tajax._operators.sparse import SparseMap
-from tajax._operators.wrappers import row_scaled
+from tajax._operators.wrappers import weighted
 from tajax._results.faults import find_fault
 
 Fault = Int[Array, "#k"]
 
 
-def rough_size(A: UserMap, arranged: LinearMap, root_weights: Float[Array, " m"] | None) -> Scalar:
+def rough_size(A: UserMap, arranged: LinearMap, weights: Float[Array, " m"] | None) -> Scalar:
     """The weighted A's rough norm, which `matrix_fault` can judge."""
-    A, size = lax.stop_gradient(A), row_scaled(arranged, root_weights).rough_norm()
+    A, size = lax.stop_gradient(A), weighted(arranged, weights).rough_norm()
+    root_weights = None if weights is None else jnp.sqrt(weights)
     mark = underflow_mark(size.dtype, in_matrix=True)
     if not (A.is_dense or isinstance(A, SparseMap)) or 0 in A.shape:
         return size
 
     def is_marked() -> Array:
-        return jnp.any(marked_sizes(*_stored(A, root_weights), mark) == mark)
+        flags = (marked_sizes(*_stored(A, root_weights), mark) == mark).astype(size.dtype)
+        return largest(largest(jnp.atleast_2d(flags))) > 0
 
     # Reading the bits takes over twice as long as the norm, and only a tiny A needs it.
     marked = lax.cond(any_in_batch(size <= mark), is_marked, lambda: jnp.array(False))
@@ -51,12 +53,12 @@ def sides_fault(problem: Problem, b: Block, start: Block | None) -> tuple[Fault,
     """The problem's fault or that of a masked b or a start, and the weighted b's largest entry."""
     mark, factors = underflow_mark(b.dtype, in_matrix=False), problem.root_weights
     sizes = marked_sizes(b, None if factors is None else factors[None], mark)
-    size = jnp.max(sizes, axis=1, initial=0)
+    size = largest(sizes)
     found = {"b": size == jnp.inf, "tiny b": size == mark}
     # XLA's maximum of a long array skips NaN, so only a closer norm than the first may show it.
     found["A"] = ~jnp.isfinite(problem.system.norm)
     if start is not None:
-        start_size = jnp.max(marked_sizes(start, None, mark), axis=1, initial=0)
+        start_size = largest(marked_sizes(start, None, mark))
         x_is_tiny = size * problem.root * problem.root < mark
         found |= {"x0": start_size == jnp.inf, "tiny x0": (start_size == mark) & x_is_tiny}
     return find_fault(found, problem.fault), size
@@ -66,12 +68,14 @@ def weights_fault(given: PyTree, dtype: jnp.dtype) -> Fault:
     """What is wrong with the weights as the user gave them, for a solve in the real `dtype`."""
     mark = underflow_mark(dtype, in_matrix=True)
 
-    def largest(weights: Array) -> Scalar:
+    def heaviest(weights: Array) -> Scalar:
         cast = weights.astype(dtype)
         sizes = jnp.where(is_flushed(weights, dtype), mark, jnp.where(cast >= 0, cast, jnp.inf))
         return jnp.max(sizes, initial=0)
 
-    size = jnp.max(jnp.stack([largest(leaf) for leaf in jax.tree.leaves(lax.stop_gradient(given))]))
+    size = jnp.max(
+        jnp.stack([heaviest(leaf) for leaf in jax.tree.leaves(lax.stop_gradient(given))])
+    )
     return find_fault({"weights": size == jnp.inf, "tiny weights": size == mark})
 
 

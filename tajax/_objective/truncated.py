@@ -13,20 +13,18 @@ P have diagonal values, so each solve is a division, and G loses no digits by be
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float
 
+from tajax._blocks.double import Packed, Precision, in_precision
 from tajax._blocks.products import matmul
-from tajax._blocks.rules import only_by_rule
+from tajax._blocks.rules import Ruled, tangent_of
 from tajax._blocks.vectors import Block, Scalar, entrywise, power_of_two, ratio, times, unit_of
-from tajax._factors.graded import graded_svd, product
-from tajax._factors.qr import tall_qr
-from tajax._factors.rounding import Square
+from tajax._factors.factor import Square, Tall, product
+from tajax._factors.singular import singular
 from tajax._operators.dense import DenseMap
-
-Tall = Inexact[Array, "p s"]
+from tajax._operators.wrappers import adjoint
 
 
 class Truncation(NamedTuple):
@@ -36,40 +34,59 @@ class Truncation(NamedTuple):
     values: Float[Array, " s"]
     right: Square
     kept: Bool[Array, " s"]
+    exact_right: Square | Packed
+    """`right`, in the precision that it was found in."""
 
 
 def truncation(T: Tall, rcond: Scalar) -> Truncation:
     """The SVD of T, which keeps the values from `rcond` times the largest up."""
+
+    def decompose(precision: Precision, T: Tall) -> tuple:
+        left, values, right, _ = singular(precision.widen(T), precision, at_rank=False)
+        order = jnp.argsort(-values)
+        right = right[:, order]
+        return *precision.narrow((left[:, order], values[order], right)), precision.pack(right)
+
     unit = unit_of(T.reshape(1, -1))[0]
-    Q, R = tall_qr(times(1 / unit, T))
-    everything = jnp.ones(len(R), bool)
-    left, values, right, _ = graded_svd(R, jnp.eye(len(R), dtype=R.dtype), everything)
+    left, values, right, exact = in_precision(decompose, T.dtype, None, times(1 / unit, T))
     kept = (values > 0) & (values >= rcond * values[0])
-    return Truncation(product(Q, left), unit * values, right, kept)
+    return Truncation(left, unit * values, right, kept, exact)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def truncated_solution(wide: bool, T: Tall, b: Block, svd: Truncation) -> Block:
+@partial(Ruled, linear=True)
+def truncated_solution(b: Block, T: Tall, svd: Truncation, *, wide: bool) -> Block:
     """x, for the A that is Tᴴ if it is `wide`, and otherwise T."""
-    A, (left, values, right, kept) = DenseMap(T), svd
-    source, target = (DenseMap(right), DenseMap(left))[:: 1 if wide else -1]
+    return in_precision(partial(_solution, wide), T.dtype, None, b, T, svd)
+
+
+def _solution(wide: bool, precision: Precision, b: Block, T: Tall, svd: Truncation) -> Block:
+    b, T, values = precision.widen((b, T, svd.values))
+    right, gains = (
+        DenseMap(precision.unpack(svd.exact_right)),
+        ratio(1, jnp.where(svd.kept, values, 0)),
+    )
+    # In 64 bits, T V / σ has more digits than the left vectors that were kept in 32.
+    left = DenseMap(T if precision.is_double else svd.left)
 
     def pseudoinverse(y: Block) -> Block:
-        return target.matvec(entrywise(ratio(1, jnp.where(kept, values, 0)), source.rmatvec(y)))
+        if precision.is_double:
+            y = right.matvec(entrywise(gains**2, right.rmatvec(y if wide else left.rmatvec(y))))
+            return left.matvec(y) if wide else y
+        source, target = (right, left) if wide else (left, right)
+        return target.matvec(entrywise(gains, source.rmatvec(y)))
 
     # One step of refinement.
-    x = pseudoinverse(b)
-    return only_by_rule(x + pseudoinverse(b - (A.rmatvec(x) if wide else A.matvec(x))), T)
+    A, x = adjoint(DenseMap(T)) if wide else DenseMap(T), pseudoinverse(b)
+    return precision.narrow(x + pseudoinverse(b - A.matvec(x)))
 
 
-@truncated_solution.defjvp
-def _truncated_solution_jvp(wide: bool, primals: tuple, tangents: tuple) -> tuple[Block, Block]:
-    T, b, svd = primals
-    tangent = jax.jvp(partial(_by_projector, wide, svd), (T, b), tangents[:2])[1]
-    return truncated_solution(wide, T, b, svd), tangent
+@truncated_solution.define_rule
+def _truncated_solution_rule(primals: tuple, tangents: tuple, *, wide: bool) -> tuple[Block, Block]:
+    tangent = tangent_of(partial(_by_projector, wide, primals[2]), primals[:2], tangents[:2])
+    return truncated_solution(*primals, wide=wide), tangent
 
 
-def _by_projector(wide: bool, svd: Truncation, T: Tall, b: Block) -> Block:
+def _by_projector(wide: bool, svd: Truncation, b: Block, T: Tall) -> Block:
     """The formula above, with T scaled to a norm near 1."""
     unit = power_of_two(svd.values[0])
     values, right = svd.values / unit, DenseMap(svd.right)
@@ -90,14 +107,14 @@ def _by_projector(wide: bool, svd: Truncation, T: Tall, b: Block) -> Block:
     return (turned.matvec(y) if wide else right.matvec(y)) / unit
 
 
-@jax.custom_jvp
+@Ruled
 def _projector(G: Square, values: Float[Array, " s"], kept: Bool[Array, " s"]) -> Square:
     """The projector onto the kept eigenvectors of a G whose value is diag(values²)."""
-    return only_by_rule(jnp.diag(kept).astype(G.dtype), G)
+    return jnp.diag(kept).astype(G.dtype)
 
 
-@_projector.defjvp
-def _projector_jvp(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
+@_projector.define_rule
+def _projector_rule(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
     """P² = P makes dP = Y + Yᴴ with Y = Q dP P, and GP = PG makes Y G − G Y = Q dG P.
 
     That divides only by the gaps between kept and dropped values, and never by one within a group.

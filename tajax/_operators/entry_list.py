@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from tajax._blocks.control import any_in_batch
-from tajax._blocks.vectors import power_of_two
 from tajax._operators.sparse_sums import places
 
 # Entries are paired this many at a time: enough to hide a loop's overhead, and few enough that the
@@ -20,9 +19,6 @@ _CHUNK = 1024
 # Measured on a CPU, in dense multiply-adds: to add one pair, and to sort one entry.
 _PAIR_COST = 50
 _SORT_COST = 2000
-
-# An int32 holds a sum below 2^30, with a bit to spare.
-_BITS = 30
 
 Indices = Int[Array | np.ndarray, " entries"]
 
@@ -69,10 +65,6 @@ class EntryList(eqx.Module):
             array.at[order].get(mode="fill", fill_value=filler)
             for array, filler in ((T.rows, p), (T.columns, s), (T.values, 0))
         )
-        squares = jnp.zeros(s, values.real.dtype).at[columns].add(jnp.abs(values) ** 2, mode="drop")
-        units = (4 * power_of_two(jnp.sqrt(squares))).astype(values.dtype)
-        values = values / units.at[columns].get(mode="clip")
-        sums = _ExactSums(values.dtype, p)
 
         def add_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             total, start, gap = state
@@ -82,43 +74,15 @@ class EntryList(eqx.Module):
             )
             paired = (row == next_row) & (row < p)
             terms = jnp.where(paired, value.conj() * next_value, 0)
-            terms = sums.split(jnp.where(gap == 0, terms / 2, terms))
+            terms = jnp.where(gap == 0, terms / 2, terms)
             total = total.at[column, next_column].add(terms, mode="drop")
             more = any_in_batch(paired) & (start + gap + _CHUNK < len(rows))
             return total, jnp.where(more, start, start + _CHUNK), jnp.where(more, gap + 1, 0)
 
         zero = jnp.zeros((), jnp.int32)
-        start = sums.split(jnp.zeros((s, s), values.dtype)), zero, zero
-        half = sums.joined(lax.while_loop(lambda a: a[1] < chunks * _CHUNK, add_pairs, start)[0])
-        return units[:, None] * (half + half.conj().T) * units[None]
-
-
-class _ExactSums:
-    """Terms in a form that a scatter can add in order, where no sum reaches 1 in magnitude.
-
-    In float32, a million equal terms would lose most of their digits. So each is split into two
-    integers, whose sums round nothing. Float64 has digits to spare, and is left as it is.
-    """
-
-    def __init__(self, dtype: np.dtype, most_terms: int) -> None:
-        self.dtype, self.is_split = dtype, jnp.finfo(dtype).bits < 64
-        self.is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-        self.fine = 2.0 ** max(_BITS - most_terms.bit_length(), 0)
-
-    def split(self, terms: Array) -> Array:
-        if not self.is_split:
-            return terms
-        parts = jnp.stack([terms.real, terms.imag] if self.is_complex else [terms], axis=-1)
-        coarse = jnp.round(parts * 2.0**_BITS)
-        rest = jnp.round((parts * 2.0**_BITS - coarse) * self.fine)
-        return jnp.stack([coarse, rest], axis=-1).astype(jnp.int32)
-
-    def joined(self, sums: Array) -> Array:
-        if not self.is_split:
-            return sums
-        sums = sums.astype(jnp.float32)
-        parts = (sums[..., 0] + sums[..., 1] / self.fine) * 2.0**-_BITS
-        return lax.complex(parts[..., 0], parts[..., 1]) if self.is_complex else parts[..., 0]
+        start = jnp.zeros((s, s), values.dtype), zero, zero
+        half = lax.while_loop(lambda state: state[1] < chunks * _CHUNK, add_pairs, start)[0]
+        return half + half.conj().T
 
 
 def longest_first(lengths: Int[np.ndarray, " m"], order: Int[np.ndarray, " kept"]) -> np.ndarray:

@@ -82,7 +82,9 @@ class Scaled(Wrapper):
 class RowScaled(Wrapper):
     """diag(factors) A."""
 
+    weights: Float[Array, " m"]
     factors: Float[Array, " m"]
+    """Their square roots."""
 
     def matvec(self, x: Block) -> Block:
         return entrywise(self.factors, self.inner.matvec(x))
@@ -99,9 +101,9 @@ class RowScaled(Wrapper):
         return None if entries is None else entries.times(self.factors)
 
 
-def row_scaled(A: LinearMap, factors: Float[Array, " m"] | None) -> LinearMap:
-    """diag(factors) A; None stands for the identity."""
-    return A if factors is None else RowScaled(A, factors)
+def weighted(A: LinearMap, weights: Float[Array, " m"] | None) -> LinearMap:
+    """√W A; None stands for the identity."""
+    return A if weights is None else RowScaled(A, weights, jnp.sqrt(weights))
 
 
 class Damped(Wrapper):

@@ -24,7 +24,7 @@ from tajax._blocks.control import any_in_batch, each_row
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.vectors import Block, Scalar, epsilon, inner, ratio, safe_norm, times, unit_rows
 from tajax._calls.prepare import choose_method, read_matrix, still_known
-from tajax._factors.rounding import CUTOFF
+from tajax._factors.factor import CUTOFF
 from tajax._inputs.matrices import align, read_vector
 from tajax._inputs.numbers import is_valid, read_number, read_step_limit
 from tajax._methods.driver import Watch

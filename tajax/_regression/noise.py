@@ -11,16 +11,16 @@ None of this runs unless some column, in some item of the batch, has lost digits
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.control import any_in_batch
+from tajax._blocks.rules import Ruled
 from tajax._blocks.vectors import epsilon, power_of_two, ratio, safe_norm
 
 T = TypeVar("T")
@@ -95,7 +95,7 @@ def measure_noise(
     return Noise(shares, level, any_in_batch((level > 0) & (pull >= jnp.sqrt(ridge))))
 
 
-@jax.custom_jvp
+@Ruled
 def remove_noise(
     centred: Inexact[Array, "m n"], noise: Noise
 ) -> tuple[Inexact[Array, "m n"], Removed]:
@@ -117,12 +117,9 @@ def remove_noise(
     return _if_any(noise.matters, remove, (centred, nothing))
 
 
-@remove_noise.defjvp
-def _remove_noise_jvp(primals: tuple, tangents: tuple) -> tuple:
-    cleaned, removed = remove_noise(*primals)
-    no_flags: Any = np.zeros(removed.dropped.shape, jax.dtypes.float0)
-    unmoved = Removed(jnp.zeros_like(removed.basis), no_flags)
-    return (cleaned, removed), (tangents[0], unmoved)
+@remove_noise.define_rule
+def _remove_noise_rule(primals: tuple, tangents: tuple) -> tuple:
+    return remove_noise(*primals), (tangents[0], None)
 
 
 def stray_part(

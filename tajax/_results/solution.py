@@ -30,8 +30,9 @@ class Solution(eqx.Module):
         rank: how many directions of the weighted A the solve kept. A ridge above the cutoff
             keeps all min(m, n). It is −1 where the solve built no factor.
         condition: the condition number over those directions, within a factor of 10, once a tall
-            A's columns or a wide A's rows have length 1. x has about log₁₀(1 / (eps × condition))
-            digits. Where `rank` is −1, it is a lower estimate for A as it stands.
+            A's columns or a wide A's rows have length 1. The data fixes about
+            log₁₀(1 / (eps × condition)) digits of x. Where `rank` is −1, it is a lower estimate for
+            A as it stands.
 
     Example:
         >>> import tajax
@@ -39,7 +40,7 @@ class Solution(eqx.Module):
         >>> print(solution.x.round(3), solution.converged, f"{solution.residual_norm:.3f}")
         [2.] True 1.414
         >>> print(solution)
-        Solution(status=LEAST_SQUARES, x=[2], residual_norm=1.414, rank=1, condition=1, steps=2)
+        Solution(status=LEAST_SQUARES, x=[2], residual_norm=1.414, rank=1, condition=1, steps=1)
     """
 
     x: PyTree

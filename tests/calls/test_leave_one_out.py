@@ -74,17 +74,36 @@ def test_a_ridge_for_each_column_matches_scikit_learn():
     ("name", "rows", "columns"),
     [("raw quadratic table", 300, 64), ("digit pixels", 300, 64), ("wide tanh features", 64, 300)],
 )
-def test_float32_keeps_three_digits_or_what_the_condition_allows(name, rows, columns):
+def test_float32_keeps_three_digits(name, rows, columns):
     A, b = real_system(name)
     A, b = np.float32(A[:rows, :columns]), np.float32(b[:rows, 0])
     ridges, weights = np.float32([0, 1e-8, 1e-3, 1, 1e6]), np.ones(rows, np.float32)
     hardest = np.argsort(np.diag(double(A) @ np.linalg.pinv(double(A), 1e-13)))[-12:]
     for ridge, found in zip(ridges, np.asarray(PATH(A, b, ridges, weights)), strict=True):
         expected = refits(A, b, float(ridge), weights, hardest, cutoff=1e-13)
-        # Without a ridge to speak of, the quadratic table has eps κ = 0.03 with unit columns. The
-        # error of any QR then varies from 1e-4 to 3e-3 with the choice of rows.
-        allowed = 0.03 / 8 if "quadratic" in name and ridge < 1e-3 else 1e-3
-        assert relative_error(found[hardest], expected) < allowed, ridge
+        assert relative_error(found[hardest], expected) < 1e-3, ridge
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_row_that_only_seems_lone_keeps_its_residual_under_a_ridge(dtype):
+    A, b = np.array([[1, 0, 0], [1, 1e-4, 0], [1, 2e-6, 0]], dtype), np.array([1, 2, 5], dtype)
+    np.testing.assert_allclose(tajax.leave_one_out(A, b, ridge=1.0), [-4 / 3, 0, 4], atol=1e-5)
+
+
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_gaussian_kernel_has_the_residuals_of_its_refits(dtype):
+    rng, ridges, weights = (
+        np.random.default_rng(0),
+        np.array([1e-3, 0.1, 10], dtype),
+        np.ones(30, dtype),
+    )
+    for width in np.geomspace(0.3, 1000, 20):
+        t = rng.uniform(size=30)
+        A, b = np.exp(-width * (t[:, None] - t) ** 2).astype(dtype), gaussian(rng, 30, dtype)
+        expected = [refits(A, b, float(ridge), weights, cutoff=0) for ridge in ridges]
+        errors = relative_error(PATH(A, b, ridges, weights), expected, axis=1)
+        assert np.all(errors < (1e-5 if dtype == np.float32 else 1e-12))
 
 
 @pytest.mark.thorough(after=1)

@@ -78,9 +78,9 @@ def test_stacks_broadcast_and_nan_spoils_only_its_own_matrix_or_column(rcond):
 
 
 @pytest.mark.thorough
-def test_the_rank_is_right_where_plain_steps_finish_the_solve():
+def test_the_rank_is_right_where_plain_steps_could_finish_a_solve():
     a, b = system(900, 700, rank=5, condition=2, dtype=np.float32, solvable=True)
-    assert tajax.solve(a, b).rank == -1
+    assert tajax.solve(a, b, rtol=1e-4).rank == -1
     x, _, rank, _ = tajax.lstsq(a, b)
     assert rank == 5
     assert relative_error(x, np.linalg.lstsq(double(a), double(b), 1e-4)[0]) < 1e-5

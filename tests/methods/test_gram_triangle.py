@@ -7,8 +7,10 @@ from jax.experimental.sparse import BCOO
 
 import tajax
 from benchmarks.problems import one_hot_system, scattered_system
-from tajax._factors.from_gram import round_by_gram
+from tajax._blocks.double import Precision
+from tajax._factors.building import Request, build_factor
 from tajax._inputs.matrices import read_map
+from tajax._operators.widened import widened
 from tests.oracles import along, minimiser, pairing, random_like
 from tests.systems import assert_accurate, double, gaussian, relative_error
 
@@ -61,15 +63,28 @@ def test_the_default_rounds_a_design_to_its_rank_and_least_norm(A, rank):
 
 
 @pytest.mark.parametrize("gap", [1e-3, 1e-4])
-def test_a_direction_that_the_gram_matrix_cannot_see_is_left_to_steps(gap):
-    solution, A, b = solve_in_float32(with_column(DESIGN, 27, numbers(26) + gap * numbers(27)))
+def test_a_direction_that_a_32_bit_gram_matrix_cannot_see_takes_64_bits_or_a_qr(gap):
+    design = with_column(DESIGN, 27, numbers(26) + gap * numbers(27))
+    solution, A, b = solve_in_float32(design)
+    expected = np.linalg.lstsq(double(A), double(b), 1e-9)[0]
+    assert np.all(solution.rank == 26)
+    assert relative_error(solution.x, expected) < (1e-6 if gap > 1e-4 else 1e-4)  # κ is 1.6 / gap
+    solution = tajax.solve(design.astype(np.float32), b, method=tajax.RoundedTriangle(double=False))
+    assert np.all(solution.rank == 26)
+    assert relative_error(solution.x, expected) < 1e-2
+
+
+@pytest.mark.thorough
+def test_a_direction_that_a_64_bit_gram_matrix_cannot_see_takes_steps():
+    design = with_column(DESIGN, 27, numbers(26) + 1e-8 * numbers(27))
+    solution = tajax.solve(design, TARGET, method=tajax.RoundedTriangle())
     assert np.all(solution.rank == -1)
-    assert relative_error(solution.x, np.linalg.lstsq(double(A), double(b), 1e-9)[0]) < 1e-2
+    assert relative_error(solution.x, np.linalg.lstsq(design.toarray(), TARGET, 1e-12)[0]) < 1e-5
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("wide", "ridge"), [(False, None), (True, 0.5)])
-def test_gradients_through_the_rounding_are_those_of_the_solution(wide, ridge):
+def test_gradients_through_the_factor_are_those_of_the_solution(wide, ridge):
     rng, A = np.random.default_rng(0), DESIGN.T if wide else DESIGN
     indices = jnp.asarray(np.column_stack(A.coords))
     arguments = A.data, gaussian(rng, A.shape[0]), rng.uniform(0.5, 2, A.shape[0])
@@ -119,10 +134,17 @@ def test_the_gram_matrix_adds_repeats_ignores_padding_and_keeps_the_digits_of_lo
     A = BCOO((jnp.asarray(values), jnp.asarray(np.c_[rows, columns])), shape=(m, 9))
     dense = scipy.sparse.coo_array((double(values[:-1]), (rows[:-1], columns[:-1]))).toarray()
     expected, lengths = dense.conj().T @ dense, np.linalg.norm(dense, axis=0)
-    known = jax.jit(lambda: read_map(A).entry_list().gram())()
-    traced = jax.jit(lambda A: read_map(A).entry_list().gram())(A)
+
+    def gram(A):
+        return (
+            widened(read_map(A), Precision(np.dtype("complex64"), np.dtype(complex)))
+            .entry_list()
+            .gram()
+        )
+
+    known, traced = jax.jit(lambda: gram(A))(), jax.jit(gram)(A)
     for found in (known, traced):
-        assert np.max(abs(double(found) - expected) / np.outer(lengths, lengths)) < 1e-6
+        assert np.max(abs(double(found) - expected) / np.outer(lengths, lengths)) < 1e-11
 
 
 def test_each_matrix_of_a_batch_gets_its_own_rank_from_products_alone():
@@ -131,8 +153,9 @@ def test_each_matrix_of_a_batch_gets_its_own_rank_from_products_alone():
     stack = np.concatenate([stack, gaussian(rng, (1, 90, 70), complex)])
 
     def pseudoinverse(T):
-        rounding = round_by_gram(read_map(T), None, jnp.abs(T).max(), jnp.array(True))
-        return rounding.inverse @ (T @ rounding.inverse).conj().T, rounding.kept.sum()
+        request = Request(wide=False, double=None, many=False, dense=False)
+        root = build_factor(read_map(T), None, request)[0].root
+        return root.inverse @ (T @ root.inverse).conj().T, root.rank
 
     found, ranks = jax.jit(jax.vmap(pseudoinverse))(stack)
     assert list(ranks) == [2, 69, 70]

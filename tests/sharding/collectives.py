@@ -45,9 +45,5 @@ def collectives(compiled):
 
 
 def first_stage(found):
-    """The exchanges in one step of a forward solve, without those of the stage it falls back on.
-
-    On a mesh, XLA also keeps the solves of the derivative rule, in branches that are never taken.
-    """
-    others = "_solve)/cond/branch_0_fun/", "_solve)/cond/branch_1_fun/cond/", "branch_1_fun/steps/"
-    return [c for c in found if c.in_a_step and not any(part in c.source for part in others)]
+    """The exchanges in one step of a solve, without those of a stage that it falls back on."""
+    return [c for c in found if c.in_a_step and "branch_1_fun/steps/" not in c.source]

@@ -22,7 +22,7 @@ from tests.sharding.support import (
     place,
     run,
 )
-from tests.systems import relative_error, system
+from tests.systems import double, relative_error, system
 
 N, K = 12, 2
 
@@ -117,3 +117,15 @@ def test_an_eager_solve_with_a_sparse_matrix_takes_a_sharded_b():
     A[np.abs(A) < 0.05] = 0
     sharded = by_rows(mesh_of(AxisType.Explicit), b)
     assert_close(tajax.solve(BCOO.fromdense(A), *sharded, method=NO_MEMORY).x, exact(A, b)[0])
+
+
+@pytest.mark.parametrize(("m", "n"), [(400, N), (120_000, 20), (8, 400)])
+def test_a_float32_step_exchanges_no_more_than_one_gram_matrix(m, n):
+    A, b = system(m, n, rank=7, k=K, dtype=np.float32)
+    with jax.enable_x64(False):
+        sharded = by_rows(mesh_of(AxisType.Explicit), A, b)
+        step = jax.grad(lambda A, b: half_square(tajax.solve(A, b)), (0, 1), has_aux=True)
+        (gradients, x), found = run(step, *sharded)
+    for actual, expected in zip((x, *gradients), exact(double(A), double(b), 1e-5), strict=True):
+        assert relative_error(actual, expected) < 1e-6
+    assert largest(found) <= (n * n if m > n else 2 * K * n)

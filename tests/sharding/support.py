@@ -54,9 +54,9 @@ def half_square(solution):
     return (solution.x**2).sum() / 2, solution.x
 
 
-def exact(A, b):
+def exact(A, b, cutoff=1e-10):
     """x, and the gradients of ½‖x‖² in A and b, by Golub and Pereyra's formula."""
-    inverse = np.linalg.pinv(A, rcond=1e-10)
+    inverse = np.linalg.pinv(A, rcond=cutoff)
     x = inverse @ b
     in_b = inverse.T @ x
     return x, (b - A @ x) @ (inverse @ in_b).T - in_b @ x.T, in_b

@@ -26,7 +26,7 @@ def main(m=8192, n=64, k=8):
         solve = jax.jit(tajax.solve, static_argnames="method")
         found = collectives(solve.lower(*arguments, **options).compile())
         step = first_stage(found)
-        largest = max(c.largest for c in found) * A.itemsize
+        largest = max(c.bytes for c in found)
         print(f"{name}: {sum(c.bytes for c in step):,} bytes a step, at most {largest:,} at once")
         for collective in step:
             print(f"    {collective.kind} of {collective.shapes}: {collective.bytes:,} bytes")

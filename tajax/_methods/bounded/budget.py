@@ -78,9 +78,9 @@ def budget_for(method: Method, system: System, has_ridge: bool, copies: int) -> 
         # A ridge makes the tableau of a wide A as large as its Gram matrix.
         if gram_group or not has_ridge or n <= _FEW_COLUMNS:
             plain_group = max(group(0, 4 * m * n + _ROUNDINGS * short**2), 1)
-            return Budget(
-                True, gram_group, tableau_group, plain_group, RoundedTriangle(method.memory_bytes)
-            )
+            double = getattr(method, "double", None)
+            factored = RoundedTriangle(method.memory_bytes, double=double)
+            return Budget(True, gram_group, tableau_group, plain_group, factored)
 
     pivots = copies * n * short * system.A.dtype.itemsize
     plain_group = method.memory_bytes // max(pivots, 1) or _FEWEST

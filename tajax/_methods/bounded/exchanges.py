@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 from tajax._blocks.products import contract
 from tajax._blocks.queueing import update_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, inner, norm, ratio
-from tajax._factors.rounding import Square
+from tajax._factors.factor import Square
 from tajax._methods.bounded.free_gram import FreeGram, free_norm
 from tajax._methods.bounded.optimality import (
     NOISE,

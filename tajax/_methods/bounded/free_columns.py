@@ -17,9 +17,20 @@ from tajax._blocks.batching import per_column
 from tajax._blocks.control import each_row
 from tajax._blocks.products import contract, gram, matmul
 from tajax._blocks.queueing import update_rows
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, norm, ratio, times
+from tajax._blocks.vectors import (
+    Block,
+    Flags,
+    Scalars,
+    choose,
+    epsilon,
+    largest,
+    norm,
+    power_of_two,
+    ratio,
+    times,
+)
+from tajax._factors.factor import Square
 from tajax._factors.qr import thin_qr
-from tajax._factors.rounding import Square
 from tajax._methods.bounded.budget import Budget, budget_for, with_entries
 from tajax._methods.bounded.free_gram import FreeGram
 from tajax._methods.bounded.optimality import ColumnSizes, Mask, direction_at
@@ -101,6 +112,7 @@ class OnFreeColumns(Method):
             condition=jnp.ones_like(sides.rtol),
             partner=residual,
             has_partner=~(system.is_damped(sides.ridge) & cancelled),
+            leftover=jnp.zeros_like(sides.start),
         )
 
     def compute_augmented(
@@ -116,8 +128,12 @@ class OnFreeColumns(Method):
         assert isinstance(system, FreeSystem)
         if short is not None:
             short = jnp.where(system.free, short, 0)
+        sizes = [largest(v) for v in (long, short) if v is not None]
+        unit = power_of_two(jnp.maximum(sizes[0], sizes[-1]))
+        long, short = jax.tree.map(partial(times, 1 / unit), (long, short))
         request = _Request(system.free, long, short, sides)
-        return per_column(_solve_augmented, (self.method, watch), system.whole, request)
+        *blocks, code = per_column(_solve_augmented, (self.method, watch), system.whole, request)
+        return Augmented(*(times(unit, block) for block in blocks), code)  # type: ignore[call-arg]
 
 
 class _Request(NamedTuple):

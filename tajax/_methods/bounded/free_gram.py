@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.products import contract
 from tajax._blocks.vectors import Block, Flags, Scalars, epsilon, inner, norm, probe, ratio, times
-from tajax._factors.rounding import Square
+from tajax._factors.factor import Square
 from tajax._methods.bounded.optimality import Mask
 from tajax._methods.system import System
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.vectors import Block, Flags, Scalars, epsilon, largest, norm, probe, times
-from tajax._factors.rounding import CUTOFF
+from tajax._factors.factor import CUTOFF
 from tajax._inputs.bounds import Box
 from tajax._methods import stopping
 from tajax._methods.driver import View

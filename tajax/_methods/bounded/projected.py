@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.queueing import where_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, inner, norm, ratio, times
-from tajax._factors.rounding import CUTOFF
+from tajax._factors.factor import CUTOFF
 from tajax._methods import stopping
 from tajax._methods.bounded.optimality import (
     BoxedSides,

@@ -180,7 +180,8 @@ def _verdict(system: System, columns: ColumnSizes, boxed: BoxedSides, x: Block) 
     pushed = jnp.any(boxed.box.blocks(x, direction) & (jnp.abs(direction) > noise), axis=1)
     level = sides.atol + sides.rtol * norms.b + _CLEARLY * fit_level(boxed, norms.b, x)
     binds = projected.stationary & ((pushed & (norms.residual > level)) | ~plain.either)
-    code = jnp.where(binds, ON_BOUNDARY, stopping.converged_code(system, sides, unprojected))
+    terms = jnp.sum(columns.lengths[None] * jnp.abs(x), axis=1)
+    code = jnp.where(binds, ON_BOUNDARY, stopping.converged_code(system, sides, unprojected, terms))
     return _Verdict(direction > 0, projected.either, binds, code)
 
 

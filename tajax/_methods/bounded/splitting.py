@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from tajax._blocks.products import contract, matmul
 from tajax._blocks.vectors import Block, Flags, ratio
-from tajax._factors.rounding import Square
+from tajax._factors.factor import Square
 from tajax._inputs.bounds import Box
 from tajax._methods.bounded.optimality import BoxedSides, view_of
 from tajax._methods.driver import Loop, Watch, take_steps

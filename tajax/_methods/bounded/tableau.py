@@ -22,8 +22,8 @@ from tajax._blocks.control import any_in_batch, max_in_batch
 from tajax._blocks.products import contract, matmul
 from tajax._blocks.queueing import update_rows, where_rows
 from tajax._blocks.vectors import Flags, Scalar, epsilon, largest, norm, ratio
+from tajax._factors.factor import CUTOFF, power_steps
 from tajax._factors.qr import tall_qr
-from tajax._factors.rounding import CUTOFF, power_steps, triangular_inverse
 from tajax._inputs.bounds import Box
 from tajax._methods.bounded.budget import with_entries
 from tajax._methods.bounded.optimality import (
@@ -211,7 +211,7 @@ def _factor(
     s, entries = len(upper), upper[:, jnp.argsort(order)]
 
     # Column j of the inverse is long if column j nearly depends on those before it.
-    growth = norm(triangular_inverse(upper[:, :s], free.any()).T)
+    growth = norm(_inverse(upper[:, :s]).T)
     margin = jnp.where(first, CUTOFF**2, 1).astype(x.dtype)
     independent = free[order[:s]] & (margin * epsilon(x.dtype) * growth < 1)
     rank = jnp.min(jnp.where(independent, s, jnp.arange(s, dtype=jnp.int32)))
@@ -225,10 +225,15 @@ def _factor(
     return tableau._replace(x=back, residual=residual)
 
 
+def _inverse(upper: Float[Array, "s s"]) -> Float[Array, "s s"]:
+    identity = jnp.eye(len(upper), dtype=upper.dtype)
+    return lax.linalg.triangular_solve(upper.T, identity, left_side=True, lower=True).T
+
+
 def _sensitivity(tableau: _Tableau) -> tuple[Vector, Scalar]:
     """How far a unit change of b can move each basic entry, and the basic columns' κ."""
     triangle = tableau.triangle
-    inverse = triangular_inverse(triangle, tableau.rank > 0)
+    inverse = _inverse(triangle)
     condition = power_steps(triangle, 3)[1] * power_steps(inverse, 3)[1]
     return tableau.spread(norm(inverse)), jnp.maximum(condition, 1)
 

@@ -1,5 +1,6 @@
 """The dense default at any rank and condition, against SVDs in its own and double precision."""
 
+import functools
 import os
 
 import jax
@@ -17,10 +18,14 @@ from tests.systems import double, eps, gaussian, relative_error, with_spectrum
 SWEEP = int(os.environ.get("TAJAX_SWEEP", 0))
 
 
-@jax.jit
-def step(A, b, cotangent):
+# 32-bit data has two routes: in 64 bits, and in its own precision.
+ROUTES = pytest.mark.parametrize("double_", [None, False], ids=["double", "single"])
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def step(A, b, cotangent, double_=None):
     def fit(A, b):
-        solution = tajax.solve(A, b)
+        solution = tajax.solve(A, b, method=tajax.RoundedTriangle(double=double_))
         return solution.x, solution
 
     x, pull_back, solution = jax.vjp(fit, A, b, has_aux=True)
@@ -55,14 +60,15 @@ def with_faults(rng, shape, dtype, decades, clustered, below, dead, repeated):
     return A[:, rng.permutation(shape[1])], rank
 
 
-# From 128 columns a sample of them is tried first, and beyond 1024 rows those are dithered.
-@pytest.mark.thorough(after=2)
+# Beyond 32 columns the null space is shed, and beyond 1024 rows a QR's are dithered.
+@pytest.mark.thorough(after=4)
+@ROUTES
 @pytest.mark.parametrize(
     ("shape", "dtype"),
     [((40, 12), np.float32), ((12, 40), np.complex64), ((1100, 130), np.float32)]
     + [((14, 14), np.float32), ((60, 300), np.float32), ((1100, 60), np.complex64)] * bool(SWEEP),
 )
-def test_x_and_its_gradient_are_within_ten_times_the_error_of_an_svd(shape, dtype):
+def test_x_and_its_gradient_are_within_ten_times_the_error_of_an_svd(shape, dtype, double_):
     short, errors = min(shape), []
 
     @settings(max_examples=SWEEP or 60)
@@ -83,7 +89,7 @@ def test_x_and_its_gradient_are_within_ten_times_the_error_of_an_svd(shape, dtyp
         for _ in range(3):
             b = (A @ gaussian(rng, shape[1]) + noise * gaussian(rng, shape[0], dtype)).astype(dtype)
             cotangent = gaussian(rng, shape[1], dtype)
-            solution, ours = step(A, b, cotangent)
+            solution, ours = step(A, b, cotangent, double_)
             assert solution.rank == rank
             assert_status_is_true(solution, A, b)
             exact = step_by_svd(double(A), double(b), double(cotangent), rank)
@@ -100,8 +106,10 @@ def test_x_and_its_gradient_are_within_ten_times_the_error_of_an_svd(shape, dtyp
     assert np.all(np.median(errors, axis=0) < 2)
 
 
+@pytest.mark.thorough(after=2)
+@ROUTES
 @pytest.mark.parametrize("shape", [(40, 12), (1100, 130)])
-def test_the_units_of_the_columns_cost_no_digits(shape):
+def test_the_units_of_the_columns_cost_no_digits(shape, double_):
     (m, n), dtype = shape, np.float32
 
     @settings(max_examples=SWEEP or 40)
@@ -124,7 +132,7 @@ def test_the_units_of_the_columns_cost_no_digits(shape):
         A = np.c_[distinct, np.zeros(m, dtype)][:, source]
         fit = np.linalg.lstsq(double(distinct) / units, double(b))[0] / units
         expected = np.r_[fit, 0][source] / np.bincount(source)[source]
-        solution, _ = step(A, b, np.ones(n, dtype))
+        solution, _ = step(A, b, np.ones(n, dtype), double_)
         lengths = np.linalg.norm(double(A), axis=0)
         assert solution.rank == rank
         error = relative_error(lengths * double(solution.x), lengths * expected)
@@ -143,25 +151,28 @@ def test_a_raw_table_gets_its_coefficients_in_float32(name):
     assert relative_error(tajax.solve(A, b).x, expected) < 1e-3
 
 
-def test_a_direction_that_lstsq_keeps_is_kept():
+@ROUTES
+def test_a_direction_that_lstsq_keeps_is_kept(double_):
     for seed in range(20):
         rng = np.random.default_rng(seed)
         A = with_spectrum(rng, 3, 3, np.array([1, 0.5, 1e-6]), np.float32)
         b = gaussian(rng, 3, np.float32)
-        solution = tajax.solve(A, b)
+        solution = tajax.solve(A, b, method=tajax.RoundedTriangle(double=double_))
         assert solution.rank == 3
         assert relative_error(solution.x, np.linalg.solve(double(A), b)) < 1e6 * eps(np.float32)
 
 
 @pytest.mark.thorough(after=1)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_long_sums_of_equal_terms_do_not_hide_a_dependent_column(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "double_"), [(np.float32, None), (np.float32, False), (np.float64, None)]
+)
+def test_long_sums_of_equal_terms_do_not_hide_a_dependent_column(dtype, double_):
     rng, m = np.random.default_rng(0), 100_000
     for _ in range(5):
         factors = [np.eye(levels)[rng.integers(levels, size=m)] for levels in (2, 5)]
         A = (np.c_[np.ones(m), *factors] * rng.uniform(0.1, 1)).astype(dtype)
         b = (A @ gaussian(rng, 8) + gaussian(rng, m)).astype(dtype)
-        solution = tajax.solve(A, b)
+        solution = tajax.solve(A, b, method=tajax.RoundedTriangle(double=double_))
         assert solution.rank == 6
         expected = np.linalg.lstsq(double(A), double(b), rcond=1e-6)[0]
         assert relative_error(solution.x, expected) < 300 * eps(dtype)

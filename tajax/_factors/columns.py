@@ -1,0 +1,65 @@
+"""What the Gram matrix shows before it is factored: ‖T‖, the cutoff, and the dead columns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from tajax._blocks.double import Precision
+from tajax._blocks.reductions import in_one_pass
+from tajax._blocks.vectors import Scalar, largest, ratio, squared
+from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, power_steps
+
+# Columns are graded if their lengths differ by more than this factor.
+_GRADED = 8
+
+
+class Columns(NamedTuple):
+    """The columns of T with the rows of √λ I below it."""
+
+    lengths: Float[Array, " s"]
+    """0 for a dead column."""
+    live: Int[Array, ""]
+    """How many are not."""
+    units: Float[Array, " s"]
+    """What each is divided by before the rank is judged: if they are graded, its own length."""
+    graded: Bool[Array, ""]
+    cutoff: Scalar
+    """In those units, where it drops no direction that is above the cutoff in the user's."""
+    damped: Bool[Array, ""]
+    """Whether the ridge lifts every direction above the cutoff."""
+
+
+def norm_of(G: Square) -> Scalar:
+    """A lower bound on ‖T‖, from TᴴT."""
+    if len(G) > FEW_COLUMNS:
+        return jnp.sqrt(jnp.maximum(largest(jnp.diagonal(G).real), power_steps(G, 3)[1]))
+    diagonal = jnp.where(jnp.eye(len(G), dtype=bool), G.real, 0).ravel()
+    squares, trace, longest = in_one_pass([squared(G).ravel(), diagonal], [diagonal])
+    return jnp.sqrt(jnp.maximum(longest, ratio(squares, trace)))
+
+
+def measure_columns(
+    squares: Float[Array, " s"], ridge: Scalar | None, norm: Scalar, rows: int, precision: Precision
+) -> Columns:
+    """From the squared lengths of T's own columns, ‖T‖, and the number of its rows."""
+    eps, lengths = precision.eps, jnp.sqrt(squares if ridge is None else squares + ridge)
+    # lstsq's cutoff is max(m, n) eps, and ours is never the coarser one.
+    cutoff, longest = min(CUTOFF, 0.75 * rows) * eps * norm, largest(lengths)
+
+    # A column below the cutoff is noise if it is that short beside most of the others too. If only
+    # a few columns dwarf it, as in a table with dollars beside flags, its units are merely smaller.
+    dwarfed = lengths[:, None] < CUTOFF * eps * lengths[None]
+    is_odd_one_out = jnp.sum(jnp.where(dwarfed, 1, -jnp.sign(lengths)[None]), axis=1) > 0
+    # The square of a shorter column's coefficient would be near overflow.
+    shortest = 0 if precision.is_double else eps**2 * norm
+    live = (lengths > shortest) & ~((lengths <= cutoff) & is_odd_one_out)
+
+    is_short = live & (_GRADED * lengths < longest)
+    count, short = in_one_pass([live.astype(jnp.int32), is_short.astype(jnp.int32)])
+    graded = short > 0
+    damped = jnp.array(False) if ridge is None else jnp.sqrt(ridge) > CUTOFF * eps * norm
+    lengths, units = jnp.where(live, lengths, 0), jnp.where(graded, lengths, longest)
+    return Columns(
+        lengths, count, jnp.where(live, units, 0), graded, ratio(cutoff, longest), damped
+    )

@@ -1,0 +1,122 @@
+"""The factor: a change of variables that makes the ellipsoid {Tv : ‖v‖ ≤ r} a ball.
+
+T is the tall one of A and Aᴴ, with p rows and s columns, and G = TᴴT + λI. The factor is an M with
+MMᴴ = G⁺, so that the columns of TM are orthonormal or zero. In 64 bits it may instead have
+MMᴴ = (G + Δ)⁻¹, for a small diagonal shift Δ that the steps remove.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from tajax._blocks.double import Packed, Precision
+from tajax._blocks.products import matmul
+from tajax._blocks.reductions import in_one_pass
+from tajax._blocks.vectors import Block, Scalar, entrywise, ratio, squared
+
+# Singular values below this many eps ‖A‖ count as zero. Rounding gives a singular matrix some that
+# reach about 3 eps ‖A‖.
+CUTOFF = 16
+
+# Power steps are not normalised, as each division would be a kernel to compile. They start this
+# small instead, which in float32 leaves room for four products with a matrix of norm 1e8.
+_PROBE_SIZE = 2.0**-48
+
+# Up to this many columns, time goes to launching kernels and not to arithmetic. Sums of squares
+# then bound a norm closely enough, and eigenvectors take no longer than shedding a null space.
+FEW_COLUMNS = 32
+
+Square = Inexact[Array, "s s"]
+Tall = Inexact[Array, "p s"]
+
+
+class Root(NamedTuple):
+    """M, and what is known of it. It is in the precision of the work."""
+
+    inverse: Square
+    """M. Its rows are zero for dead columns."""
+    shift: Float[Array, " s"]
+    """√Δ."""
+    lengths: Float[Array, " s"]
+    """Of T's columns with the ridge's rows, and 0 for a dead one."""
+    all_live: Bool[Array, ""]
+    independent: Bool[Array, ""]
+    """Whether the live columns are known to be."""
+    sheds: Bool[Array, ""]
+    """Whether M still holds the directions under the cutoff, so that the steps must shed them."""
+    contraction: Scalar
+    """The part of an error that one step is expected to leave."""
+    rank: Int[Array, ""]
+    """It is −1 where there is no factor after all, and the system must be solved by steps."""
+    condition: Scalar
+    """Over the kept directions, once T's columns have length 1."""
+
+
+class Spectrum(NamedTuple):
+    """What lets one factor serve many ridges: its M holds the eigenvectors of TᴴT."""
+
+    is_used: Bool[Array, ""]
+    """`vmap` cannot change the structure of a result, so a factor for one ridge has these too."""
+    squares: Float[Array, " s"]
+    """T's squared singular values, and −1 for each column of zeros."""
+    spreads: Float[Array, " s"]
+    """The squared length of each eigenvector, in the units where T's columns have length 1."""
+    unit_norm: Scalar
+    """‖T‖ in those units."""
+
+
+class Factor(eqx.Module):
+    """A root as it is kept between solves, with the small matrix that it came from."""
+
+    root: Root
+    """Only its M keeps the precision of the work, and is packed."""
+    reduced: Square | Packed
+    """In 64 bits, TᴴT. With no wider type, T's R for a spectrum, and else its row space's Z."""
+    spectrum: Spectrum | None
+    """There is one just if there is a ridge."""
+    double: bool | None = eqx.field(static=True)
+    """What `in_precision` was told."""
+
+    @property
+    def has_full_rank(self) -> Bool[Array, ""]:
+        """Whether T, with its least ridge, is known to have independent columns."""
+        return self.root.independent & self.root.all_live
+
+
+def kept(root: Root, precision: Precision) -> Root:
+    """The root as it may leave the work."""
+    return precision.narrow(root)._replace(inverse=precision.pack(root.inverse))  # type: ignore[arg-type]
+
+
+def restored(root: Root, precision: Precision) -> Root:
+    """The inverse of `kept`."""
+    return precision.widen(root)._replace(inverse=precision.unpack(root.inverse))
+
+
+def product(left: Array, right: Array) -> Array:
+    """The product of two matrices, at full precision."""
+    return matmul("ij,jk->ik", left, right)
+
+
+def power_steps(
+    matrix: Square, products: int, rows: Float[Array, " s"] | None = None
+) -> tuple[Block, Scalar]:
+    """Two vectors near a first singular vector, and a lower bound on a norm that is 1 or more.
+
+    That is the norm of the matrix with its rows scaled by `rows`. The bound is usually within a
+    factor of s^(1 / (2 products − 2)). After an even number of products the vectors are right
+    singular ones.
+    """
+    probes = np.random.default_rng(0).standard_normal((2, len(matrix)), np.float32)
+    v = before = jnp.asarray((_PROBE_SIZE * probes).astype(matrix.dtype))
+    for index in range(products):
+        before = v
+        if index % 2:
+            v = product(entrywise(rows, v), matrix.conj())
+        else:
+            v = entrywise(rows, matmul("kj,ij->ki", v, matrix))
+    last, previous = in_one_pass([squared(v).ravel(), squared(before).ravel()])
+    return v, jnp.sqrt(ratio(last, previous))

@@ -1,0 +1,124 @@
+"""One solve with a system's factor: into its precision, through the steps, and back."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from tajax._blocks.control import each_row
+from tajax._blocks.double import Precision, in_precision
+from tajax._blocks.queueing import update_rows
+from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, norm
+from tajax._factors.building import own_root
+from tajax._factors.factor import Root, Square, restored
+from tajax._factors.path import at_ridges
+from tajax._methods.driver import View, Watch
+from tajax._methods.refinement import Solved, Task, by_refinement, by_series
+from tajax._methods.system import Sides, System
+from tajax._operators.dense import DenseMap
+from tajax._operators.linear_map import LinearMap
+from tajax._operators.widened import widened
+from tajax._operators.wrappers import RowScaled, adjoint
+from tajax._results.status import STALLED
+
+# Ridges that need a root of their own go in groups whose roots have about this many entries.
+_GROUP_ENTRIES = 2**17
+
+# The solution, and the rank and the condition that each right-hand side met.
+Found = tuple[Solved, Int[Array, " k"], Scalars]
+
+
+def solve_factored(
+    system: System, given: tuple[Block | None, Block | None] | None, sides: Sides, watch: Watch
+) -> Found:
+    """Solve the augmented system with the `given` long and short sides, or else for `sides.b`."""
+    assert system.factor is not None
+    work = partial(_solve, watch)
+    return in_precision(work, system.A.dtype, system.factor.double, system, given, sides)
+
+
+def _solve(
+    watch: Watch, precision: Precision, system: System, given: tuple | None, sides: Sides
+) -> Found:
+    factor, A, k = system.factor, widened(system.A, precision), len(sides.rtol)
+    assert factor is not None
+    root, reduced = restored(factor.root, precision), precision.unpack(factor.reduced)
+    ridge, size = precision.widen((sides.ridge, system.norm))
+    if given is None:
+        task = _for_b(system, A, sides, precision)
+    else:
+        long, short = precision.widen(given)
+        task = Task(long, short, None, ridge, None, fits=long is not None)
+    solve = partial(_with_root, system, A, precision)
+
+    rank, condition = jnp.broadcast_to(root.rank, k), jnp.broadcast_to(root.condition, k)
+    if factor.spectrum is None or ridge is None:
+        return precision.narrow((solve(root, reduced, task, sides, watch), rank, condition))
+
+    spectrum = precision.widen(factor.spectrum)
+    at, used = at_ridges(spectrum, root.lengths, ridge, size, precision), spectrum[0]
+    root = root._replace(independent=root.independent | used)
+    solved = solve(root, reduced, replace(task, gains=jnp.where(used, at.gains, 1)), sides, watch)
+    found = solved, jnp.where(used, at.rank, rank), jnp.where(used, at.condition, condition)
+    waiting = used & ~at.served & (ridge >= 0)
+    if not system.many:  # nothing more is compiled for one ridge, and so none may be waiting
+        failed = solved._replace(
+            code=jnp.where(waiting, STALLED, solved.code), settled=solved.settled & ~waiting
+        )
+        return precision.narrow((failed, *found[1:]))
+
+    def alone(row: tuple[Task, Sides]) -> Found:
+        task, sides = jax.tree.map(lambda part: part[None], row)
+        own, its_reduced = own_root(reduced, row[0].ridge, size, max(A.shape), precision)
+        solved = solve(own, its_reduced, task, sides, Watch(watch.max_steps))
+        return jax.tree.map(lambda part: part[0], solved), own.rank, own.condition
+
+    def update(rows: tuple[Task, Sides], _: Found, __: Flags) -> Found:
+        return each_row(alone, rows)
+
+    group = max(1, _GROUP_ENTRIES // reduced.size)
+    return precision.narrow(update_rows(update, group, waiting, (task, sides), found))
+
+
+def _for_b(system: System, A: LinearMap, sides: Sides, precision: Precision) -> Task:
+    """b is the long side of a tall A's system, and minus the short side of a wide one's."""
+    b, start, ridge = precision.widen((sides.b, sides.start, sides.ridge))
+    if isinstance(A, RowScaled) and sides.unweighted is not None and precision.is_double:
+        b = entrywise(A.factors, precision.widen(sides.unweighted))
+    # The steps need no start. It only chooses among the minimisers, where there are many.
+    start = None if start is None else choose(~system.is_damped(sides.ridge), start, 0)
+    if system.wide:
+        return Task(start, -b, None, ridge, None, fits=False)
+    return Task(b, None, start, ridge, None, fits=True)
+
+
+def _with_root(
+    system: System,
+    A: LinearMap,
+    precision: Precision,
+    root: Root,
+    reduced: Square,
+    task: Task,
+    sides: Sides,
+    watch: Watch,
+) -> Solved:
+    T, determined = adjoint(A) if system.wide else A, (root.independent & (root.lengths > 0))[None]
+    if task.anchor is not None:
+        task = replace(task, anchor=jnp.where(determined, 0, task.anchor))
+
+    def view(u: Block, v: Block) -> View:
+        x = precision.narrow(u if system.wide else v)
+        return x, norm(sides.b - system.A.matvec(x)), None
+
+    if precision.is_double and watch.observer is None and watch.max_steps > 0:
+        solved = by_series(T, reduced, root, task, mends=system.wide and sides.b is not None)
+    else:
+        solved = by_refinement(T, root, task, sides, watch, view, precision)
+    leftover, Z = solved.leftover, DenseMap(reduced)
+    if not precision.is_double:
+        # A long column leaves its rounding in the leftover. Twice, as that can dwarf the rest.
+        for _ in range(2):
+            leftover = leftover - jnp.where(root.independent, 0, Z.matvec(Z.rmatvec(leftover)))
+    return solved._replace(leftover=jnp.where(determined, 0, leftover))

@@ -1,0 +1,290 @@
+"""Solve the augmented system with a root. Everything here is in the precision of the work.
+
+    u + T v = long,        λ v − Tᴴu = short − leftover.
+
+With a 64-bit G, v = G⁺(short + Tᴴ long) has all the data's digits, and the steps only remove the
+shift. Without a wider type, they are iterative refinement on T.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from tajax._blocks.control import any_in_batch
+from tajax._blocks.double import Precision
+from tajax._blocks.products import matmul
+from tajax._blocks.reductions import in_one_pass
+from tajax._blocks.vectors import (
+    Block,
+    Flags,
+    Scalar,
+    Scalars,
+    choose,
+    entrywise,
+    largest,
+    ratio,
+    squared,
+    times,
+)
+from tajax._factors.factor import FEW_COLUMNS, Root, Square
+from tajax._methods.driver import Loop, View, Watch, status_code, take_steps
+from tajax._methods.system import Sides
+from tajax._operators.dense import DenseMap
+from tajax._operators.linear_map import LinearMap
+from tajax._results.status import NONFINITE, SOLVED
+
+# The series ends once the next term is expected to be under this part of the sum.
+_NEGLIGIBLE = 1e-9
+
+# At full rank Q is about ½ at the most, so this many terms give every digit.
+_MOST_TERMS = 48
+
+# The first passes shed c itself, whose null part the solve would magnify until its rounding hid x.
+_SHED_FIRST = 2
+
+# Shedding goes on while it removes the first part, and then terms are added until one is under the
+# second. The limits drop a singular value of 1 eps ‖A‖ and keep one of 64, to five digits or more.
+_STILL_SHEDDING, _RESTORED = 1e-6, 1e-5
+_MOST_SHEDDINGS, _MOST_TERMS_AFTER = 9, 6
+
+# A leftover under this part of ‖T‖ ‖u‖ moves u by under 1e-4, even at the cutoff. Among columns
+# whose lengths differ by more than the second figure, mending it would only add noise.
+_TILTED, _MOST_GRADED = 1e-3, 1000
+
+# Corrections are noise once one is not this much smaller than the last.
+_SHRINKING = 0.7
+
+# M removes the null part of `short`, and may leave this many eps κ of it.
+_REMOVED = 16
+
+
+class Task(eqx.Module):
+    """The right-hand sides of the augmented system. None stands for zeros."""
+
+    long: Block | None
+    short: Block | None
+    anchor: Block | None
+    """v differs from it only in T's row space."""
+    ridge: Scalars | None
+    gains: Float[Array, "k s"] | None
+    """If there are any, G⁺ = M diag(gains) Mᴴ."""
+    fits: bool = eqx.field(static=True)
+    """Whether v is wanted as a fit to `long`, and not only u as the shortest with its product."""
+
+
+class Solved(NamedTuple):
+    """The augmented system's solution, and how its steps ended."""
+
+    u: Block
+    v: Block
+    leftover: Block
+    steps: Int[Array, " k"]
+    settled: Flags
+    """Whether more steps would gain nothing."""
+    code: Int[Array, " k"]
+    """Their status, by the corrections alone."""
+    log: PyTree
+
+
+def by_series(T: LinearMap, G: Square, root: Root, task: Task, *, mends: bool) -> Solved:
+    """With a 64-bit G, in which one step reaches the answer.
+
+    G's rounding tilts its null space by eps κ², so that a little of the leftover w belongs to v
+    after all. `mends` adds that G⁺w, as G⁺G⁺TᴴTw. It is for a wide A, where w is the residual.
+    """
+    solve = partial(pseudoinverse, root, task.gains)
+
+    def gram_times(v: Block) -> Block:
+        image = matmul("kj,ij->ki", v, G)
+        return image if task.ridge is None else image + times(task.ridge, v)
+
+    pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
+    v = solve(pull) if task.anchor is None else task.anchor + solve(pull - gram_times(task.anchor))
+    u, leftover, ones = (
+        _plus(task.long, -T.matvec(v)),
+        pull - gram_times(v),
+        jnp.ones(len(v), jnp.int32),
+    )
+    if mends:
+        longest = largest(root.lengths)
+        alike = ~jnp.any((root.lengths > 0) & (_MOST_GRADED * root.lengths < longest))
+        needed = ~root.independent & alike & (largest(leftover) > _TILTED * longest * largest(u))
+
+        def mended() -> tuple[Block, Block]:
+            change = choose(needed, solve(solve(T.rmatvec(T.matvec(leftover)))), 0)
+            return u - T.matvec(change), v + change
+
+        u, v = lax.cond(any_in_batch(needed), mended, lambda: (u, v))
+    # Every entry of v has met every entry of the task, so a NaN shows in the first.
+    code = jnp.where(jnp.isfinite(v[:, 0]), SOLVED, NONFINITE).astype(jnp.int32)
+    return Solved(u, v, leftover, ones, ones > 0, code, None)
+
+
+class _Series(NamedTuple):
+    pushed: Block
+    """What the next pass solves for."""
+    total: Block
+    order: Scalars
+    """k, once the shedding is over. Until then it is infinite."""
+    going: Flags
+    passes: Scalar
+
+
+@jax.jit  # so that the solves of one gradient share a trace
+def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
+    """G⁺c. With Q = (G + Δ)⁻¹Δ, which is near 0 above the cutoff and near 1 below it,
+
+        G⁻¹ = (I − Q)⁻ᵏ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹ = Σⱼ C(k + j − 1, j) Qʲ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹.
+
+    At full rank k = 1, and this is iterative refinement. Otherwise I − Q first sheds the null
+    space, and the first few terms restore only what lies above the cutoff.
+    """
+    if len(root.inverse) <= FEW_COLUMNS:
+        return _without_shedding(root, gains, c)
+
+    def step(old: _Series, active: Flags) -> _Series:
+        y = _shifted_solve(root, gains, old.pushed)
+        solving = jnp.where(root.sheds, _SHED_FIRST, 0).astype(old.passes.dtype)
+        early, passes, j = old.passes < solving, old.passes + 1, old.passes + 1 - old.order
+
+        # One pass solves, those that shed after it subtract, and the rest add term j.
+        weight = jnp.where(j > 0, old.passes / j, jnp.where(old.passes == solving, 1, -1))
+        change = times(jnp.where(active & ~early, weight, 0), y)
+        total = old.total + change
+        sizes = in_one_pass([squared(entrywise(root.lengths, v)) for v in (change, total)])
+
+        def exceeds(part: Array | float) -> Flags:
+            return sizes[0] > part**2 * sizes[1]
+
+        sheds_on = early | (root.sheds & exceeds(_STILL_SHEDDING) & (passes <= _MOST_SHEDDINGS))
+        refines = exceeds(_NEGLIGIBLE / root.contraction) & (j < _MOST_TERMS)
+        restores = jnp.where(j > 0, exceeds(_RESTORED), exceeds(_NEGLIGIBLE)) & (
+            j < _MOST_TERMS_AFTER
+        )
+        pushed = entrywise(root.shift**2, jnp.where(early, y, choose(j > 0, change, total)))
+        return _Series(
+            pushed=jnp.where(early, old.pushed - pushed, pushed),
+            total=total,
+            order=jnp.where((j > 0) | sheds_on, old.order, passes),
+            going=active & (early | jnp.where(root.sheds, restores, refines)),
+            passes=passes,
+        )
+
+    zero = jnp.zeros(len(c), root.shift.dtype)
+    start = _Series(c, jnp.zeros_like(c), zero + jnp.inf, zero == 0, jnp.zeros((), zero.dtype))
+    loop = Loop(start, zero.astype(jnp.int32), None)
+    watch = Watch(1 + _MOST_TERMS)
+    return take_steps(step, lambda loop: loop.state.going, None, loop, None, watch).state.total
+
+
+def _without_shedding(root: Root, gains: Array | None, c: Block) -> Block:
+    """The series at k = 1, for a root whose contraction is a bound, and so counts the terms."""
+
+    def step(state: tuple[Block, Scalar], _: Flags) -> tuple[Block, Scalar]:
+        v, left = state
+        return _shifted_solve(root, gains, c + entrywise(root.shift**2, v)), left * root.contraction
+
+    start = Loop(
+        (jnp.zeros_like(c), jnp.ones_like(root.contraction)), jnp.zeros(1, jnp.int32), None
+    )
+    watch = Watch(_MOST_TERMS)
+    return take_steps(
+        step, lambda loop: loop.state[1][None] > _NEGLIGIBLE, None, start, None, watch
+    ).state[0]
+
+
+def _shifted_solve(root: Root, gains: Array | None, c: Block) -> Block:
+    """(G + Δ)⁻¹c."""
+    y = matmul("ki,ij->kj", c, root.inverse.conj())
+    return matmul("kj,ij->ki", y if gains is None else gains.astype(y.dtype) * y, root.inverse)
+
+
+class _State(NamedTuple):
+    u: Block
+    v: Block
+    owed: Block
+    """What the last step left of its y, in the rounded space."""
+    first: Scalars
+    """The size of the first y. `last` is the latest one's."""
+    last: Scalars
+    settled: Flags
+
+
+def by_refinement(
+    T: LinearMap,
+    root: Root,
+    task: Task,
+    sides: Sides,
+    watch: Watch,
+    view: Callable[[Block, Block], View],
+    precision: Precision,
+) -> Solved:
+    """Each correction is M y, where y is Mᴴ times the defect of the second equation on T itself.
+
+    A fit needs that defect afresh at each step. A shortest u needs it by a recurrence: fresh
+    rounding would move v by eps κ² each time, and the rounding of T times that would stay in u.
+    """
+    M, k, eps = DenseMap(root.inverse), len(sides.rtol), precision.eps
+    long, short, v = (
+        jnp.zeros((k, size), T.dtype) if given is None else given
+        for given, size in zip(
+            (task.long, task.short, task.anchor), (T.shape[0], T.shape[1], T.shape[1]), strict=True
+        )
+    )
+    gains = jnp.ones((1, 1), T.dtype) if task.gains is None else task.gains.astype(T.dtype)
+
+    def pull(u: Block, v: Block) -> Block:
+        return T.rmatvec(u) if task.ridge is None else T.rmatvec(u) - times(task.ridge, v)
+
+    def step(state: _State, active: Flags) -> _State:
+        y = M.rmatvec(short + pull(state.u, state.v)) if task.fits else state.owed
+        y = choose(active, y, 0)
+        change, size = M.matvec(gains * y), largest(jnp.sqrt(gains) * y)
+        if precision.is_double:
+            defect = choose(active, short + pull(state.u, state.v), 0)
+            change = pseudoinverse(root, task.gains, defect)
+        v, is_first = state.v + change, state.first == 0
+        first = scale = jnp.where(is_first, size, state.first)
+        if task.fits:
+            # u has the rounding of the longest v so far, so it starts afresh where v shrinks.
+            terms, before = (largest(entrywise(root.lengths, part)) for part in (v, state.v))
+            afresh, scale, owed = before > 2 * terms, jnp.maximum(first, terms), state.owed
+            u = choose(afresh, long, state.u) - T.matvec(choose(afresh, v, change))
+        else:
+            moved, afresh = -T.matvec(change), jnp.zeros_like(is_first)
+            u, owed = state.u + moved, y + M.rmatvec(pull(moved, change))
+
+        left = size * jnp.maximum(ratio(size, state.last), root.contraction)
+        gains_more = (left > eps / 2 * scale) & (size < _SHRINKING * state.last)
+        going = (size > 0) & (is_first | afresh | gains_more) & (not precision.is_double)
+        return _State(u, v, owed, first, jnp.where(active, size, state.last), ~going)
+
+    zero, u = jnp.zeros(k, root.shift.dtype), long if task.anchor is None else long - T.matvec(v)
+    owed = v[:, :0] if task.fits else M.rmatvec(short if task.long is None else short + pull(u, v))
+    start = Loop(_State(u, v, owed, zero, zero, zero > 0), zero.astype(jnp.int32), sides.log)
+    state, steps, log = take_steps(
+        step, lambda loop: ~loop.state.settled, lambda state: view(*state[:2]), start, sides, watch
+    )
+    # Each correction comes from a defect, so the last one measures the error before it.
+    noise = state.first / 2
+    if task.fits:  # and a fresh defect has the rounding of the parts that M removes
+        removed = (
+            _REMOVED * root.condition * eps * largest(entrywise(ratio(1, root.lengths), short))
+        )
+        noise = jnp.maximum(noise, jnp.maximum(T.shape[0] ** 0.5 * largest(long) / 2, removed))
+    allowed = jnp.maximum(
+        jnp.where(state.settled, noise, 0), precision.widen(sides.rtol) * state.first
+    )
+    sound = (state.last <= allowed) | (state.settled & precision.is_double)
+    code = status_code(SOLVED, sound, jnp.isfinite(state.last), steps, watch)
+    return Solved(state.u, state.v, short + pull(*state[:2]), steps, state.settled, code, log)
+
+
+def _plus(one: Block | None, other: Block | None) -> Block:
+    return other if one is None else one if other is None else one + other  # type: ignore[return-value]

@@ -1,0 +1,150 @@
+"""The same maps in 64 bits, for work inside `in_precision`."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from tajax._blocks.double import Precision
+from tajax._blocks.meshes import split_by_rows
+from tajax._blocks.products import matmul, row_gram, shards_of
+from tajax._blocks.vectors import Block, entrywise, times
+from tajax._operators.dense import DenseMap
+from tajax._operators.linear_map import LinearMap
+from tajax._operators.wrappers import RowScaled, Scaled
+
+# A 64-bit copy of more entries than this leaves the cache, and takes longer than the product that
+# it is for. So such a matrix is widened in runs of rows, if it is this many runs long.
+_MOST_AT_ONCE = 2**21
+_FEWEST_RUNS = 4
+
+# A run has about this many entries, and at least this many rows for each column.
+_RUN_ENTRIES = 2**16
+_RUN_ASPECT = 8
+
+
+def widened(A: LinearMap, precision: Precision) -> LinearMap:
+    """A dense or sparse A, with its scale and weights, in the precision of the work."""
+    if not precision.is_double:
+        return A
+    if isinstance(A, RowScaled):  # the roots of the weights have been rounded
+        weights = precision.widen(A.weights)
+        return RowScaled(widened(A.inner, precision), weights, jnp.sqrt(weights))
+    if isinstance(A, Scaled):
+        return Scaled(widened(A.inner, precision), precision.widen(A.root))
+    return _WideDense(A.matrix) if isinstance(A, DenseMap) else precision.widen(A)
+
+
+def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:
+    """AᴴA for a `widened` dense A, or AAᴴ if it is wide."""
+    weighted = A if isinstance(A, RowScaled) else None
+    scaled = A if weighted is None else weighted.inner
+    base = scaled.inner if isinstance(scaled, Scaled) else scaled
+    assert isinstance(base, _WideDense)
+    roots = None if weighted is None else weighted.factors
+    scale = scaled.root**2 if isinstance(scaled, Scaled) else jnp.ones((), np.float64)
+    if not wide:
+        return base.gram(jnp.broadcast_to(scale if roots is None else scale * roots, A.shape[0]))
+    base = _WideDense(split_by_rows(base.matrix.conj().T))
+    G = base.gram(jnp.broadcast_to(scale, base.shape[0]))
+    return G if roots is None else times(roots, entrywise(roots, G))
+
+
+class _WideDense(LinearMap):
+    """A 32-bit matrix that acts on 64-bit vectors."""
+
+    matrix: Inexact[Array, "m n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.promote_types(self.matrix.dtype, np.float64)
+
+    @property
+    def cost(self) -> int:
+        return self.matrix.size
+
+    @property
+    def is_dense(self) -> bool:
+        return True
+
+    def entries(self) -> Inexact[Array, "m n"]:
+        return self.matrix.astype(self.dtype)
+
+    def matvec(self, x: Block) -> Block:
+        if runs := _Runs.of(self.matrix):
+            return runs.stacked(lambda rows: matmul("kn,drn->kdr", x, rows), len(x))
+        if runs := _Runs.of(self.matrix.T):
+            return runs.summed(lambda rows, x: matmul("kdr,drm->dkm", x, rows), x)
+        return matmul("kn,mn->km", x, self.entries())
+
+    def rmatvec(self, y: Block) -> Block:
+        if runs := _Runs.of(self.matrix):
+            return runs.summed(lambda rows, y: matmul("kdr,drn->dkn", y, rows.conj()), y)
+        if runs := _Runs.of(self.matrix.T):
+            return runs.stacked(lambda rows: matmul("km,drm->kdr", y, rows.conj()), len(y))
+        return matmul("km,mn->kn", y.conj(), self.entries()).conj()
+
+    def gram(self, roots: Float[Array, " m"]) -> Inexact[Array, "n n"]:
+        """AᴴWA, where `roots` are those of the weights."""
+        runs = _Runs.of(self.matrix)
+        if runs is None:
+            return row_gram(entrywise(roots, self.entries().conj().T))
+
+        def of_run(rows: Array, roots: Array) -> Array:
+            return jax.vmap(lambda T, roots: row_gram(entrywise(roots, T.conj().T)))(rows, roots[0])
+
+        return runs.summed(of_run, roots[None])
+
+
+class _Runs:
+    """The rows of a long matrix, a run from each device at a time. The last run may overlap."""
+
+    def __init__(self, matrix: Array, length: int) -> None:
+        self.rows = matrix.reshape(shards_of(matrix, len(matrix)), -1, matrix.shape[1])
+        self.length, self.count = length, math.ceil(self.rows.shape[1] / length)
+
+    @classmethod
+    def of(cls, matrix: Array) -> "_Runs | None":
+        """None unless the matrix is long enough to gain by runs."""
+        p, s = matrix.shape
+        length = max(_RUN_ENTRIES // max(s, 1), _RUN_ASPECT * s)
+        is_long = p // shards_of(matrix, p) >= _FEWEST_RUNS * length
+        return cls(matrix, length) if is_long and matrix.size > _MOST_AT_ONCE else None
+
+    def _at(self, index: Array) -> tuple[Array, Array]:
+        """Where a run starts, and its rows in 64 bits."""
+        start = jnp.minimum(index * self.length, self.rows.shape[1] - self.length)
+        rows = lax.dynamic_slice_in_dim(self.rows, start, self.length, axis=1)
+        return start, rows.astype(np.promote_types(rows.dtype, np.float64))
+
+    def summed(self, function: Callable[[Array, Array], Array], vectors: Block) -> Array:
+        """The sum of `function(rows, entries)`, which gives a term for each device."""
+        vectors = vectors.reshape(len(vectors), *self.rows.shape[:2])
+
+        def term(index: Array) -> Array:
+            start, rows = self._at(index)
+            is_new = start + jnp.arange(self.length) >= index * self.length
+            entries = lax.dynamic_slice_in_dim(vectors, start, self.length, axis=2)
+            return function(rows, jnp.where(is_new[None, None], entries, 0))
+
+        zeros = jnp.zeros_like(jax.eval_shape(term, 0))
+        return lax.fori_loop(0, self.count, lambda index, total: total + term(index), zeros).sum(0)
+
+    def stacked(self, function: Callable[[Array], Array], k: int) -> Block:
+        """`function(rows)`, which gives k numbers for each row, as a block."""
+
+        def write(index: Array, block: Array) -> Array:
+            start, rows = self._at(index)
+            return lax.dynamic_update_slice_in_dim(block, function(rows), start, axis=2)
+
+        shards, length = self.rows.shape[:2]
+        block = jnp.zeros((k, shards, length), np.promote_types(self.rows.dtype, np.float64))
+        return lax.fori_loop(0, self.count, write, block).reshape(k, shards * length)
