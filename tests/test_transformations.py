@@ -148,8 +148,6 @@ def test_a_transformed_solve_agrees_with_numpy(row):
     transformation, kind, rank, *names = row
     options = {name: OPTIONS[name] for name in names}
     static = {"on_failure": "nan" if transformation == "export" else "raise"}
-    if kind == "sparse":  # the Operator has the default method, which is slower to compile
-        static["method"] = tajax.ConjugateTriangle(memory_bytes=0)
 
     def solve(point, context=None):
         A = KINDS[kind](point["left"] @ RIGHT[rank])
@@ -161,3 +159,19 @@ def test_a_transformed_solve_agrees_with_numpy(row):
 
     found, expected = TRANSFORMATIONS[transformation](solve, exact)
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("transformation", TRANSFORMATIONS)
+def test_so_does_a_float32_sparse_solve_whose_default_is_a_factor(transformation):
+    def solve(point, context=None):
+        A = KINDS["sparse"]((point["left"] @ RIGHT["deficient"]).astype(np.float32))
+        b = point["b"].astype(np.float32)
+        with context or contextlib.nullcontext():
+            x = tajax.solve(A, b, on_failure="nan").x
+        return x.astype(float)
+
+    def exact(point):
+        return oracle(point["left"] @ RIGHT["deficient"], point["b"])
+
+    np.testing.assert_allclose(*TRANSFORMATIONS[transformation](solve, exact), rtol=1e-4, atol=1e-5)

@@ -34,7 +34,7 @@ class _Level(NamedTuple):
     axes: tuple[int | None, ...]
 
 
-class Watched(eqx.Module):
+class Tracked(eqx.Module):
     """Rows among the columns, that tell whether a `vmap` has made them differ within one block."""
 
     rows: Array | None
@@ -88,7 +88,7 @@ def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTr
         if not any(batched[0]) and not is_symbolic_dim(size):
             axis = len(levels)
             count = jax.tree.leaves(columns)[0].shape[axis + 1]
-            columns = jax.tree.map(_noted, batched[1], columns, is_leaf=_is_watched)
+            columns = jax.tree.map(_noted, batched[1], columns, is_leaf=_is_tracked)
             results, common = call(shared, jax.tree.map(partial(_fold, axis), columns))
             results = jax.tree.map(partial(_unfold, axis, size, count), results)
             return (results, common), (_all(True, results), _all(False, common))
@@ -100,12 +100,12 @@ def _at_levels(run: Run, levels: tuple[_Level, ...]) -> Callable[..., tuple[PyTr
     return call
 
 
-def _is_watched(node: object) -> bool:
-    return isinstance(node, Watched)
+def _is_tracked(node: object) -> bool:
+    return isinstance(node, Tracked)
 
 
 def _noted(batched: PyTree, node: PyTree) -> PyTree:
-    return Watched(node.rows, True) if _is_watched(node) and batched.rows else node
+    return Tracked(node.rows, True) if _is_tracked(node) and batched.rows else node
 
 
 def _fold(axis: int, array: Array) -> Array:

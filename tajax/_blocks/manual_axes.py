@@ -6,7 +6,6 @@ devices. But the solver exchanges nothing, so none of this concerns it. An entry
 axes out of the types of its arguments, and puts them back on its results.
 """
 
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -20,9 +19,6 @@ from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 Axes = frozenset[str]
-
-# The functions of JAX and Equinox whose bodies may run more often on one device than on another.
-_BRANCHING = ("while_loop", "cond", "switch")
 
 
 def varying_axes(tree: PyTree) -> Axes:
@@ -100,14 +96,3 @@ def _local_jvp(primals: tuple, tangents: tuple, *, function: Callable) -> tuple[
 
     inexact, linear, rest = _sealed(linearize, *eqx.partition(primals[0], moves))
     return eqx.combine(inexact, rest), _sealed(lambda f, t: f(t), linear, tangents[0])
-
-
-def devices_may_diverge() -> bool:
-    """Whether the caller is in a loop or a branch of a `shard_map`'s body, where an exchange with
-    the other devices could wait for ever. JAX does not tell, so this reads Python's stack."""
-    frame = inspect.currentframe()
-    while frame is not None and not frame.f_globals.get("__name__", "").endswith(".shard_map"):
-        if frame.f_code.co_name in _BRANCHING:
-            return True
-        frame = frame.f_back
-    return False

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
@@ -73,8 +72,8 @@ def row_gram(rows: Inexact[Array, "s p"]) -> Inexact[Array, "s s"]:
 
 
 def shards_of(array: Array, length: int) -> int:
-    """Into how many pieces an axis of this length may have been sharded."""
-    return math.gcd(length, mesh_size(array) or jax.device_count())
+    """Into how many pieces an axis of this length may be sharded."""
+    return math.gcd(length, mesh_size(array) or 1)
 
 
 def _in_runs(array: Array, axis: int, shards: int, longest: int = LONGEST_RUN) -> Array:

@@ -9,18 +9,9 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from tajax._blocks.control import max_in_batch
-from tajax._blocks.vectors import Flags
+from tajax._blocks.vectors import Flags, choose
 
 State = TypeVar("State")
-
-
-def where_rows(flags: Flags, if_true: State, if_false: State) -> State:
-    """Row by row, the arrays of one pytree or of the other."""
-
-    def select(one: Array, other: Array) -> Array:
-        return jnp.where(jnp.expand_dims(flags, range(1, one.ndim)), one, other)
-
-    return jax.tree.map(select, if_true, if_false)
 
 
 def update_rows(
@@ -46,7 +37,7 @@ def update_rows(
 
     def next_group(group: Array, state: State) -> State:
         if size == rows:
-            return where_rows(chosen, update(inputs, state, chosen), state)
+            return choose(chosen, update(inputs, state, chosen), state)
         index = lax.dynamic_slice_in_dim(queue, group * size, size)
         given, old = jax.tree.map(lambda array: array.at[index].get(mode="clip"), (inputs, state))
         new = update(given, old, index < rows)

@@ -5,7 +5,7 @@ layout by a matrix several times faster than its transpose. Every cast is explic
 package runs under strict dtype and rank promotion.
 """
 
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.reductions import in_one_pass
+
+Rows = TypeVar("Rows")
 
 Block: TypeAlias = Inexact[Array, "k size"]
 Scalars: TypeAlias = Float[Array, " k"]
@@ -71,9 +73,13 @@ def entrywise(factors: Float[Array, " size"] | None, v: Block) -> Block:
     return v if factors is None else factors[None].astype(v.dtype) * v
 
 
-def choose(flags: Flags, if_true: Block, if_false: Block | float) -> Block:
-    """Row by row, one block or the other."""
-    return jnp.where(flags[..., None], if_true, if_false)
+def choose(flags: Flags, if_true: Rows, if_false: Rows | float) -> Rows:
+    """Row by row, one block or the other, or else the arrays of one pytree or of the other."""
+
+    def select(one: Array, other: Array) -> Array:
+        return jnp.where(jnp.expand_dims(flags, range(flags.ndim, one.ndim)), one, other)
+
+    return jax.tree.map(select, if_true, if_false)
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:

@@ -14,25 +14,19 @@ from tajax._blocks.meshes import REPLICATED, spec_of
 from tajax._blocks.vectors import working_dtype
 from tajax._inputs.matrices import HoldsMap, read_map
 from tajax._methods.conjugate import ConjugateTriangle
-from tajax._methods.gram_triangle import GramTriangle
-from tajax._methods.method import Method
-from tajax._methods.rounded import RoundedTriangle
+from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method
+from tajax._methods.rounded import RoundedIfItPays, RoundedTriangle
 from tajax._objective.scaling import Known, scaled_problem
 from tajax._objective.screening import rough_size
 from tajax._operators.linear_map import UserMap
 from tajax._operators.sparse import SparseMap
 
 _FOR_DENSE = RoundedTriangle()
-_FOR_SPARSE = GramTriangle()
+_FOR_SPARSE = RoundedIfItPays(DEFAULT_MEMORY_BYTES)
 _FOR_OTHERS = ConjugateTriangle(lazy=True)
 
 # A prepared matrix is rounded if that would pay for this many right-hand sides, with gradients.
 _EXPECTED_COLUMNS = 16
-
-# For `RoundedTriangle`, an A that is not dense is made so only if that takes no more room than
-# this many of its s × s factors, or no more than this many numbers.
-_TALLEST = 4
-_FEW_NUMBERS = 2**16
 
 
 class Prepared(HoldsMap):
@@ -95,7 +89,7 @@ def prepare(A: Any, *, method: Method | None = None) -> Prepared:
     if factor is None or isinstance(factor.root.rank, jax.core.Tracer) or factor.root.rank >= 0:
         return prepared
     # A factor that no solve will use need not be stored, compiled for, or tried again.
-    assert isinstance(prepared.method, GramTriangle)
+    assert isinstance(prepared.method, RoundedTriangle)
     return Prepared(prepared.map, prepared.known._replace(factor=None), prepared.method.steps)
 
 
@@ -132,10 +126,6 @@ def choose_method(method: Method | None, A: UserMap) -> Method:
             f"method is {method!r}. Pass None, tajax.Triangle(), tajax.ConjugateTriangle() or "
             "tajax.RoundedTriangle(), with the parentheses."
         )
-    if isinstance(method, RoundedTriangle) and not A.is_dense:
-        short, long = sorted(A.shape)
-        if long > _TALLEST * short and long * short > _FEW_NUMBERS:
-            return GramTriangle(method.memory_bytes, always=True, double=method.double)
     return method
 
 

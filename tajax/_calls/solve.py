@@ -31,11 +31,12 @@ from tajax._inputs.host_data import check_host_data
 from tajax._inputs.matrices import align, column_spec, has_open_columns, read_vector
 from tajax._inputs.numbers import MOST_STEPS, is_valid, read_number, read_steps
 from tajax._inputs.preconditioners import read_preconditioner
-from tajax._methods.bounded.budget import check_takes_bounds, default_max_steps
-from tajax._methods.driver import Watch
+from tajax._methods.choice import may_try_steps
+from tajax._methods.conjugate import ConjugateTriangle
+from tajax._methods.driver import Monitor
 from tajax._methods.method import Method
-from tajax._methods.plain_steps import patience
 from tajax._methods.progress import show_end, show_step
+from tajax._methods.rounded import RoundedTriangle
 from tajax._methods.stopping import CHECK
 from tajax._objective.ball import minimise_in_ball
 from tajax._objective.box import minimise_in_box
@@ -139,14 +140,15 @@ def solve(
     if bounds is not None and preconditioner is not None:
         raise ValueError("bounds and preconditioner cannot be used together. Leave one out.")
     if bounds is not None:
-        check_takes_bounds(method, radius)
+        _check_takes_bounds(method, radius)
         bounds = read_bounds(bounds, A)
-        max_steps = default_max_steps(A.shape[1]) if max_steps is None else max_steps
+        # Each entry may have to meet and leave its bounds several times.
+        max_steps = min(1000 + 40 * A.shape[1], MOST_STEPS) if max_steps is None else max_steps
     check_host_data(given, A, b, weights, numbers.ridge, on_failure)
     M = None if preconditioner is None else read_preconditioner(preconditioner, A, b)
     short = min(A.shape) if M is None else A.shape[1]
     # Only a large A is solved otherwise for it, so no other compiles again for a first tolerance.
-    exact = rtol is None and isinstance(atol, int | float) and atol == 0 and patience(A, 1) > 0
+    exact = rtol is None and isinstance(atol, int | float) and atol == 0 and may_try_steps(A)
     plan = partial(_plan, method, choose_method(None, A), short, max_steps, exact)
     return run_checked(
         lambda mode: _solve(A, known, b, x0, weights, bounds, numbers, M, plan(mode, progress)),
@@ -155,6 +157,16 @@ def solve(
         "tajax.solve",
         {"A": A, "b": b, "x0": x0, "weights": weights, "bounds": bounds, **numbers._asdict()},
     )
+
+
+def _check_takes_bounds(method: Method, radius: object) -> None:
+    if radius is not None:
+        raise ValueError("bounds and radius are both given. Pass one, with a ridge to shrink x.")
+    if not isinstance(method, RoundedTriangle | ConjugateTriangle):
+        raise ValueError(
+            f"method is {type(method).__name__}, which cannot take bounds. Pass None, "
+            "tajax.RoundedTriangle() or tajax.ConjugateTriangle()."
+        )
 
 
 @lru_cache(maxsize=256)  # these few lines are a fifth of an eager call on a small system
@@ -170,10 +182,10 @@ def _plan(
     def limit(method: Method, given: int | None) -> int:
         return min(method.default_max_steps(short), MOST_STEPS) if given is None else given
 
-    watch = Watch(limit(method, max_steps), show_step if progress else None)
+    monitor = Monitor(limit(method, max_steps), show_step if progress else None)
     if method.serves_derivatives:
-        return Plan(method, watch, method, Watch(watch.max_steps), on_failure, exact)
-    return Plan(method, watch, default, Watch(limit(default, None)), on_failure)
+        return Plan(method, monitor, method, Monitor(monitor.max_steps), on_failure, exact)
+    return Plan(method, monitor, default, Monitor(limit(default, None)), on_failure)
 
 
 class _Numbers(NamedTuple):
@@ -259,7 +271,7 @@ def _solve(
     direction, radius = certify(
         A, masked(problem, b), entrywise(problem.weights, residual), touched
     )
-    if plan.watch.observer is not None:
+    if plan.monitor.observer is not None:
         show_end(report.steps, residual_norm)
     per_column = b_frame.per_column
     return Solution(

@@ -8,6 +8,7 @@
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,12 +17,12 @@ from jax import lax
 from jaxtyping import Array
 
 from tajax._blocks.control import any_in_batch, in_groups
-from tajax._blocks.double import Precision, in_precision, may_double
+from tajax._blocks.double import Packed, Precision, in_precision, may_double
 from tajax._blocks.meshes import split_by_rows
 from tajax._blocks.products import gram
 from tajax._blocks.vectors import Block, Scalar, Scalars
 from tajax._factors import cholesky
-from tajax._factors.columns import measure_columns, norm_of
+from tajax._factors.columns import Columns, column_lengths, measure_columns, norm_of
 from tajax._factors.factor import Factor, Root, Square, Tall, kept, product
 from tajax._factors.null_space import by_null_vectors, columns_at_once, unresolved
 from tajax._factors.path import no_spectrum, path_root
@@ -30,7 +31,7 @@ from tajax._factors.revealing import by_singular_vectors
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
 from tajax._operators.widened import exact_gram, widened
-from tajax._operators.wrappers import adjoint
+from tajax._operators.wrappers import Masked, adjoint
 
 
 class Request(NamedTuple):
@@ -51,86 +52,105 @@ def is_widened(A: LinearMap, double: bool | None) -> bool:
     return may_double(A.dtype, double) and (A.is_dense or A.entry_list() is not None)
 
 
-def build_factor(A: LinearMap, ridges: Scalars | None, request: Request) -> tuple[Factor, Scalar]:
-    """The factor of the weighted and scaled A with these ridges, and a lower bound on ‖A‖."""
-    double = request.double if is_widened(A, request.double) else False
+class Gram(NamedTuple):
+    """AᴴA, of which the Gram matrix of any `Masked` A is a part."""
 
-    def build(precision: Precision, A: LinearMap, ridges: Scalars | None) -> tuple[Factor, Scalar]:
+    exact: Square | Packed
+    rounded: Square
+    """In the data's precision."""
+
+
+def whole_gram(A: LinearMap, double: bool | None) -> Gram:
+    """That of a dense A."""
+
+    def form(precision: Precision, A: LinearMap) -> Gram:
+        G = _gram(widened(A, precision), Request(False, double, False), precision)
+        return Gram(precision.pack(G), precision.narrow(G))
+
+    return in_precision(form, A.dtype, double, A)
+
+
+def build_factor(
+    A: LinearMap, ridges: Scalars | None, request: Request, whole: Gram | None = None
+) -> tuple[Factor, Scalar]:
+    """The factor of the weighted and scaled A with these ridges, and a lower bound on ‖A‖."""
+    request = request._replace(double=request.double if is_widened(A, request.double) else False)
+    return in_precision(partial(_build, request), A.dtype, request.double, A, ridges, whole)
+
+
+def _build(
+    request: Request, precision: Precision, A: LinearMap, ridges: Scalars | None, whole: Gram | None
+) -> tuple[Factor, Scalar]:
+    A = widened(A, precision)
+    T = adjoint(A) if request.wide else A
+    if request.dense and not (A.is_dense or precision.is_double):
+        T = DenseMap(T.as_array())
+        A = adjoint(T) if request.wide else T
+
+    spectrum = None
+    if request.many and request.dense and not precision.is_double:
+        reduced = triangle_of(_entries(T, request))
+        G = product(reduced.conj().T, reduced)
+    elif whole is not None and isinstance(A, Masked):
+        reduced = G = jnp.where(A.free & A.free.T, precision.unpack(whole.exact), 0)
+    else:
+        reduced = G = _gram(A, request, precision)
+    norm = norm_of(G)
+
+    if request.many and (request.dense or precision.is_double):
+        root, spectrum = path_root(reduced, precision)
+    else:
         # An invalid ridge fails its own columns, and needs no factor.
         ridge = None if ridges is None else precision.widen(jnp.where(ridges[0] >= 0, ridges[0], 0))
-        way = _widened if precision.is_double else _dense if request.dense else _never_dense
-        reduced, norm, root = way(widened(A, precision), ridge, request, precision)
-        spectrum = None
-        if root is None:
-            root, spectrum = path_root(reduced, precision)
-        elif ridges is not None:
-            spectrum = no_spectrum(root)
-        spectrum, norm = precision.narrow((spectrum, norm))
-        return Factor(kept(root, precision), precision.pack(reduced), spectrum, double), norm
-
-    return in_precision(build, A.dtype, double, A, ridges)
-
-
-# The small matrix, ‖T‖, and the root unless there are many ridges.
-_Built = tuple[Square, Scalar, Root | None]
+        lengths = column_lengths(G, ridge)
+        lengths = jnp.where(A.free[0], lengths, 0) if isinstance(A, Masked) else lengths
+        columns = measure_columns(lengths, ridge, norm, max(T.shape), precision)
+        if precision.is_double:
+            root = cholesky.in_double(G, ridge, columns, precision)
+        else:
+            reveal = partial(_reveal, T, G, ridge, columns, request, precision)
+            root, reduced = cholesky.in_own_precision(T, G, ridge, columns, reveal)
+        spectrum = None if ridges is None else no_spectrum(root)
+    spectrum, norm = precision.narrow((spectrum, norm))
+    root, packed = kept(root, precision), precision.pack(reduced)
+    return Factor(root, packed, spectrum, request.double, request.dense), norm
 
 
-def _widened(A: LinearMap, ridge: Scalar | None, request: Request, precision: Precision) -> _Built:
+def _gram(A: LinearMap, request: Request, precision: Precision) -> Square:
     T = adjoint(A) if request.wide else A
-    G = exact_gram(A, wide=request.wide) if A.is_dense else _sparse_gram(T)
-    norm = norm_of(G)
-    return G, norm, None if request.many else own_root(G, ridge, norm, T.shape[0], precision)[0]
+    if not A.is_dense:
+        return _sparse_gram(T)
+    return exact_gram(A, wide=request.wide) if precision.is_double else gram(_entries(T, request))
 
 
-def _dense(A: LinearMap, ridge: Scalar | None, request: Request, precision: Precision) -> _Built:
-    T = adjoint(A) if request.wide else A
-    T = T if A.is_dense else DenseMap(T.as_array())
-
-    def entries() -> Tall:
-        """Each use scales them anew, which XLA fuses with the copy that it makes anyway."""
-        return split_by_rows(T.as_array()) if request.wide else T.as_array()
-
-    if request.many:
-        R = triangle_of(entries())
-        return R, norm_of(product(R.conj().T, R)), None
-    G = gram(entries())
-    norm = norm_of(G)
-    columns = measure_columns(jnp.diagonal(G).real, ridge, norm, T.shape[0], precision)
-
-    def reveal() -> tuple[Root, Square]:
-        R = with_ridge_rows(triangle_of(entries()), ridge)
-        return by_singular_vectors(R, columns, precision)
-
-    root, Z = cholesky.in_own_precision(T, G, ridge, columns, reveal)
-    return Z, norm, root
+def _entries(T: LinearMap, request: Request) -> Tall:
+    """Each use scales them anew, which XLA fuses with the copy that it makes anyway."""
+    return split_by_rows(T.as_array()) if request.wide else T.as_array()
 
 
-def _never_dense(
-    A: LinearMap, ridge: Scalar | None, request: Request, precision: Precision
-) -> _Built:
-    T = adjoint(A) if request.wide else A
-    G = _sparse_gram(T)
-    norm = norm_of(G)
-    columns = measure_columns(jnp.diagonal(G).real, ridge, norm, T.shape[0], precision)
-    if request.many:
-        return G, norm, unresolved(G, columns)
+def _reveal(
+    T: LinearMap,
+    G: Square,
+    ridge: Scalar | None,
+    columns: Columns,
+    request: Request,
+    precision: Precision,
+) -> tuple[Root, Square]:
+    """The root and its `Factor.reduced`, where Cholesky's factor in the data's precision fails."""
 
-    def reveal() -> tuple[Root, Square]:
-        if not request.reveals:
-            return unresolved(G, columns), G
-        found, entries = by_null_vectors(T, G, ridge, columns), T.entry_list()
-        if entries is None or jnp.finfo(T.dtype).bits == 64:
-            return found
+    def from_triangle(R: Square) -> tuple[Root, Square]:
+        return by_singular_vectors(with_ridge_rows(R, ridge), columns, precision)
 
-        def by_qr() -> tuple[Root, Square]:
-            """In 32 bits, steps on a T that has defeated its Gram matrix may get no digit."""
-            R = with_ridge_rows(sparse_triangle_of(entries), ridge)
-            return by_singular_vectors(R, columns, precision)
-
-        return lax.cond(any_in_batch(found[0].rank < 0), by_qr, lambda: found)
-
-    root, Z = cholesky.in_own_precision(T, G, ridge, columns, reveal)
-    return Z, norm, root
+    if request.dense:
+        return from_triangle(triangle_of(_entries(T, request)))
+    if not request.reveals:
+        return unresolved(G, columns), G
+    found, entries = by_null_vectors(T, G, ridge, columns), T.entry_list()
+    if entries is None or jnp.finfo(T.dtype).bits == 64:
+        return found
+    # In 32 bits, steps on a T that has defeated its Gram matrix may get no digit.
+    failed = any_in_batch(found[0].rank < 0)
+    return lax.cond(failed, lambda: from_triangle(sparse_triangle_of(entries)), lambda: found)
 
 
 def own_root(
@@ -138,7 +158,7 @@ def own_root(
 ) -> tuple[Root, Square]:
     """The root for one ridge and its `Factor.reduced`, from a 64-bit G or else from R."""
     G = reduced if precision.is_double else product(reduced.conj().T, reduced)
-    columns = measure_columns(jnp.diagonal(G).real, ridge, norm, rows, precision)
+    columns = measure_columns(column_lengths(G, ridge), ridge, norm, rows, precision)
     if precision.is_double:
         return cholesky.in_double(G, ridge, columns, precision), G
     return by_singular_vectors(with_ridge_rows(reduced, ridge), columns, precision)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.double import Precision
 from tajax._blocks.reductions import in_one_pass
-from tajax._blocks.vectors import Scalar, largest, ratio, squared
+from tajax._blocks.vectors import Scalar, epsilon, largest, ratio, squared
 from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, power_steps
 
 # Columns are graded if their lengths differ by more than this factor.
@@ -39,11 +39,27 @@ def norm_of(G: Square) -> Scalar:
     return jnp.sqrt(jnp.maximum(longest, ratio(squares, trace)))
 
 
+def column_lengths(G: Square, ridge: Scalar | None) -> Float[Array, " s"]:
+    """Those of T with the ridge's rows, from TᴴT."""
+    return jnp.sqrt(jnp.diagonal(G).real + (0 if ridge is None else ridge))
+
+
+def without_noise_columns(lengths: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """The lengths of an A's columns, with 0 for those that are mere rounding beside most others."""
+    n, eps = lengths.shape[-1], epsilon(lengths.dtype)
+    middle = n - 1 - jnp.count_nonzero(lengths, axis=-1, keepdims=True) // 2
+    ordered = jnp.sort(lengths, axis=-1)
+    typical = jnp.take_along_axis(ordered, middle, axis=-1)
+    return jnp.where(
+        lengths > eps * jnp.maximum(CUTOFF * typical, eps * ordered[..., -1:]), lengths, 0
+    )
+
+
 def measure_columns(
-    squares: Float[Array, " s"], ridge: Scalar | None, norm: Scalar, rows: int, precision: Precision
+    lengths: Float[Array, " s"], ridge: Scalar | None, norm: Scalar, rows: int, precision: Precision
 ) -> Columns:
-    """From the squared lengths of T's own columns, ‖T‖, and the number of its rows."""
-    eps, lengths = precision.eps, jnp.sqrt(squares if ridge is None else squares + ridge)
+    """From the `column_lengths`, ‖T‖, and the number of T's rows."""
+    eps = precision.eps
     # lstsq's cutoff is max(m, n) eps, and ours is never the coarser one.
     cutoff, longest = min(CUTOFF, 0.75 * rows) * eps * norm, largest(lengths)
 

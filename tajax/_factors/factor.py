@@ -79,6 +79,8 @@ class Factor(eqx.Module):
     """There is one just if there is a ridge."""
     double: bool | None = eqx.field(static=True)
     """What `in_precision` was told."""
+    is_certain: bool = eqx.field(static=True)
+    """Whether its rank is never −1 but for a batch that does not fit."""
 
     @property
     def has_full_rank(self) -> Bool[Array, ""]:

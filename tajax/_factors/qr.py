@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from tajax._blocks.meshes import mesh_size
-from tajax._blocks.products import LONGEST_RUN, matmul
+from tajax._blocks.products import LONGEST_RUN, matmul, shards_of
 from tajax._blocks.vectors import Scalar, epsilon, probe, times
 from tajax._factors.factor import Square, Tall
 from tajax._operators.entry_list import EntryList
@@ -33,6 +32,7 @@ def thin_qr(T: Tall) -> tuple[Tall, Square]:
 
 def triangle_of(T: Tall) -> Square:
     """An R for which TR⁻¹ is orthonormal to about 1000 eps. No row leaves its device."""
+    T = jnp.pad(T, ((0, max(T.shape[1] - len(T), 0)), (0, 0)))
     triangles, s = jnp.linalg.qr(_in_shards(times(_dither(T), T)), mode="r"), T.shape[1]
     if len(triangles) == 1:
         return triangles[0]
@@ -87,4 +87,4 @@ def _dither(T: Tall) -> Array:
 
 
 def _in_shards(T: Tall) -> Inexact[Array, "shards rows s"]:
-    return T.reshape(math.gcd(len(T), mesh_size(T) or 1), -1, T.shape[1])
+    return T.reshape(shards_of(T, len(T)), -1, T.shape[1])

@@ -40,7 +40,7 @@ def singular(T: Tall, precision: Precision, *, at_rank: bool) -> Singular:
         basis, kept = jnp.eye(len(R), dtype=R.dtype), jnp.ones(len(R), bool)
         if at_rank:
             size = norm_of(product(R.conj().T, R))
-            columns = measure_columns(column_squares(R), None, size, len(T), precision)
+            columns = measure_columns(jnp.sqrt(column_squares(R)), None, size, len(T), precision)
             found = singular_in_units(R, columns)
             Z, kept = row_space(found, columns, precision), found.kept
             N = jnp.where(kept[None], thin_qr(product(R, Z))[0], 0)

@@ -38,6 +38,10 @@ class Box(NamedTuple):
         """Which entries of x sit on a bound that keeps them from moving along `direction`."""
         return jnp.where(direction > 0, x >= self.upper, x <= self.lower)
 
+    def nearest(self, x: Array) -> Array:
+        """The nearer of each entry's two bounds."""
+        return jnp.where(x - self.lower <= self.upper - x, self.lower, self.upper)
+
     def ahead(self, direction: Array) -> Array:
         """The bound that each entry meets along `direction`."""
         return jnp.where(direction > 0, self.upper, self.lower)

@@ -1,7 +1,6 @@
 """Steps to the nearest point in the span of all pivots so far."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from tajax._blocks.vectors import Block, Scalars, normalise, ratio, times
+from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon, inner, norm, ratio, times
 from tajax._methods.iterative import Budget, IterativeMethod
 from tajax._methods.method import DEFAULT_MEMORY_BYTES, check_memory_bytes
 from tajax._methods.pivots import PIVOTS_AT_ONCE, Kept, Rotation, orthogonalised, remember
-from tajax._methods.preconditioned import FitSteps, ShortestSteps
 from tajax._methods.stages import Stage
-from tajax._methods.system import System
 from tajax._operators.linear_map import LinearMap
 
 # Where products gather from vectors, a group's vectors should stay within a core's cache.
@@ -25,6 +22,9 @@ _GROUP_VECTOR_BYTES = 2**20
 # A step's time beyond its two products, in dense multiply-adds: fixed, and for each vector entry.
 _STEP_COST = 50_000
 _ENTRY_COST = 10
+
+# Reading a dense A takes as long as the arithmetic of this many right-hand sides.
+_READING_COST = 6
 
 
 class ConjugateTriangle(IterativeMethod):
@@ -57,27 +57,18 @@ class ConjugateTriangle(IterativeMethod):
         self.lazy = bool(lazy)
 
     def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
+        """Steps without memory, steps with it, or both in turn."""
+        (m, n), short, max_steps, M = A.shape, min(A.shape), budget.max_steps, budget.preconditioner
+        wanted, number_bytes = min(short, max_steps + 1), budget.copies * A.dtype.itemsize
         # Where the pivot directions of a wide A are too long to keep, their images serve instead.
         # That is as good if the system is solvable, and can stall if it is not and κ nears 1/√eps.
-        (m, n), wanted = A.shape, min(*A.shape, budget.max_steps + 1)
-        keeps_left = m < n and wanted * n * budget.copies * A.dtype.itemsize > self.memory_bytes
-        steps = partial(ConjugateSteps, keeps_left=keeps_left)
-        return self._in_turn(steps, m if keeps_left else n, A, budget)
-
-    def preconditioned_stages(self, system: System, A: LinearMap, budget: Budget) -> list[Stage]:
-        M = system.preconditioner
-        assert M is not None
-        steps = partial(ShortestSteps if system.wide else FitSteps, M)
-        return self._in_turn(steps, 2 * M.shape[0], A, budget)
-
-    def _in_turn(
-        self, steps: Callable[..., Stage], length: int, A: LinearMap, budget: Budget
-    ) -> list[Stage]:
-        """Steps without memory, steps with it, or both in turn. A pivot takes `length` numbers."""
-        short, max_steps = min(A.shape), budget.max_steps
-        wanted, pivot_bytes = min(short, max_steps + 1), length * budget.copies * A.dtype.itemsize
+        too_long = m < n and wanted * n * number_bytes > self.memory_bytes
+        keeps_left = too_long if M is None else budget.is_adjoint
+        steps = partial(ConjugateSteps, keeps_left=keeps_left, M=M, size=budget.norm)
+        length = (m if keeps_left else n) * (1 if M is None else 2)
+        pivot_bytes = length * number_bytes
         capacity = min(wanted, self.memory_bytes // pivot_bytes)
-        cache_group = _cache_group(A)
+        cache_group = _cache_group(A, budget.devices)
         if capacity == 0 or (self.lazy and capacity < wanted):
             return [steps(0, group=cache_group)]
 
@@ -90,7 +81,8 @@ class ConjugateTriangle(IterativeMethod):
 
 def step_cost(A: LinearMap, columns: int = 1) -> int:
     """The time of a step without memory, in dense multiply-adds."""
-    return columns * (2 * A.cost + _ENTRY_COST * sum(A.shape)) + _STEP_COST
+    passes = (columns + _READING_COST) / (1 + _READING_COST) if A.is_dense else columns
+    return int(2 * passes * A.cost) + columns * _ENTRY_COST * sum(A.shape) + _STEP_COST
 
 
 def _patience(A: LinearMap, pivot_length: int) -> int:
@@ -99,78 +91,131 @@ def _patience(A: LinearMap, pivot_length: int) -> int:
     return math.ceil(short * (1 + 2 * short * pivot_length / step_cost(A)))
 
 
-def _cache_group(A: LinearMap) -> int | None:
+def _cache_group(A: LinearMap, devices: int) -> int | None:
     """How many columns should step together. A dense product is best with all of them."""
     if A.cost >= math.prod(A.shape):
         return None
-    return jax.device_count() * max(1, _GROUP_VECTOR_BYTES // (sum(A.shape) * A.dtype.itemsize))
+    return devices * max(1, _GROUP_VECTOR_BYTES // (sum(A.shape) * A.dtype.itemsize))
+
+
+class _Unit(NamedTuple):
+    """A vector v with vᴴMv = 1. On a side with no preconditioner, M is the identity."""
+
+    vector: Block
+    weighted: Block | None
+    """M v, if there is an M."""
+
+    @property
+    def image(self) -> Block:
+        return self.vector if self.weighted is None else self.weighted
+
+    @classmethod
+    def along(cls, v: Block, M: LinearMap | None) -> tuple["_Unit", Scalars]:
+        """With it comes √(vᴴMv). If that is not positive, the steps end as if v were 0."""
+        image = None if M is None else M.matvec(v)
+        length = norm(v) if image is None else jnp.sqrt(jnp.maximum(inner(v, image), 0))
+        return jax.tree.map(partial(times, ratio(1, length)), cls(v, image)), length
 
 
 class _State(NamedTuple):
     """Golub–Kahan bidiagonalisation, with Paige and Saunders' rotations to update x."""
 
     x: Block
-    left: Block
+    left: _Unit
     """The newest of the orthonormal vectors on the side of b."""
-    right: Block
+    right: _Unit
     """The newest pivot direction, orthogonal to all before it."""
     search: Block
     diagonal: Scalars
     """The newest diagonal entry of the bidiagonal matrix."""
     rotated: Scalars
     """That entry after the rotations so far."""
+    remaining: Scalars
+    """The length of the residual, measured as `left` is."""
     residual_norm: Scalars
     direction_norm: Scalars
     search_square: Scalars
     """‖search‖², by its recurrence."""
     inverse_norm: Scalars
     """‖search‖ / ‖A search‖ for the step just taken."""
-    kept: Kept
+    largest: Scalars
+    """The largest diagonal entry so far, which is near the preconditioned matrix's norm."""
+    kept: tuple[Kept, Kept | None]
     taken: Int[Array, ""]
 
 
 class ConjugateSteps(Stage):
-    """LSQR's steps, orthogonalised against up to `capacity` kept vectors."""
+    """LSQR's steps, orthogonalised against up to `capacity` kept vectors.
+
+    A preconditioner M = LLᴴ acts on the side that is kept. The steps are those of A L, or on the
+    left those of LᴴA, which lead to the same x if the system is solvable.
+    """
 
     capacity: int = eqx.field(static=True)
-    keeps_left: bool = eqx.field(static=True)
+    keeps_left: bool = eqx.field(static=True, default=False)
+    M: LinearMap | None = None
+    size: Scalar | float = 1.0
+    """‖A‖, as the stopping rules know it."""
 
     def start(
         self, A: LinearMap, x: Block, residual: Block, direction: Block, x_unit: Scalars | None
     ) -> _State:
-        left, residual_norm = normalise(residual)
-        right, direction_norm = normalise(direction)
-        diagonal = ratio(direction_norm, residual_norm)
-        length = (left if self.keeps_left else right).shape[1]
-        kept = jnp.zeros((len(x), self.capacity, length), x.dtype)
-        count = jnp.zeros((), jnp.int32)
-        sizes = residual_norm, direction_norm, jnp.ones_like(diagonal), jnp.zeros_like(diagonal)
-        return _State(x, left, right, right, diagonal, diagonal, *sizes, kept, count)
+        left, remaining = _Unit.along(residual, self.M if self.keeps_left else None)
+        if left.weighted is not None:
+            direction = A.rmatvec(times(remaining, left.weighted))
+        right, pull = _Unit.along(direction, None if self.keeps_left else self.M)
+        diagonal, zero = ratio(pull, remaining), jnp.zeros_like(pull)
+        kept = jax.tree.map(
+            lambda v: jnp.zeros((len(v), self.capacity, v.shape[1]), v.dtype),
+            tuple(left if self.keeps_left else right),
+        )
+        residual_norm = remaining if left.weighted is None else norm(residual)
+        sizes = diagonal, diagonal, remaining, residual_norm, pull, zero + 1, zero, diagonal
+        return self._reported(_State(x, left, right, right.image, *sizes, kept, jnp.int32(0)))
 
     def step(self, A: LinearMap, state: _State) -> _State:
-        kept = remember(state.kept, state.left if self.keeps_left else state.right, state.taken)
-        count = state.taken + 1
+        newest, count = state.left if self.keeps_left else state.right, state.taken + 1
+        kept = jax.tree.map(partial(remember, taken=state.taken), state.kept, tuple(newest))
 
-        left = A.matvec(state.right) - times(state.diagonal, state.left)
-        left, below = normalise(orthogonalised(left, kept, count) if self.keeps_left else left)
-        right = A.rmatvec(left) - times(below, state.right)
-        right, diagonal = normalise(
-            right if self.keeps_left else orthogonalised(right, kept, count)
-        )
+        def unit(v: Block, is_kept: bool) -> tuple[_Unit, Scalars]:
+            if not is_kept:
+                return _Unit.along(v, None)
+            return _Unit.along(orthogonalised(v, kept[0], count, kept[1]), self.M)
+
+        image = A.matvec(state.right.image) - times(state.diagonal, state.left.vector)
+        left, below = unit(image, self.keeps_left)
+        back = A.rmatvec(left.image) - times(below, state.right.vector)
+        right, diagonal = unit(back, not self.keeps_left)
 
         length, cosine, sine = Rotation.of(state.rotated, below)
-        residual_norm, carried = sine * state.residual_norm, ratio(sine * diagonal, length)
-        return _State(
-            x=state.x + times(ratio(cosine * state.residual_norm, length), state.search),
+        remaining, carried = sine * state.remaining, ratio(sine * diagonal, length)
+        moved = _State(
+            x=state.x + times(ratio(cosine * state.remaining, length), state.search),
             left=left,
             right=right,
-            search=right - times(carried, state.search),
+            search=right.image - times(carried, state.search),
             diagonal=diagonal,
             rotated=-cosine * diagonal,
-            residual_norm=residual_norm,
-            direction_norm=residual_norm * diagonal * jnp.abs(cosine),
+            remaining=remaining,
+            residual_norm=sine * state.residual_norm,
+            direction_norm=remaining * diagonal * jnp.abs(cosine),
             search_square=1 + carried**2 * state.search_square,
             inverse_norm=ratio(jnp.sqrt(state.search_square), length),
+            largest=state.largest if self.M is None else jnp.maximum(state.largest, diagonal),
             kept=kept,
             taken=count,
         )
+        return self._reported(moved)
+
+    def _reported(self, state: _State) -> _State:
+        """The stopping rules must hold both for A and for the preconditioned matrix.
+
+        For A alone they would take no notice of the short columns that M is there to serve.
+        """
+        if self.M is None:
+            return state
+        stretch = jnp.maximum(norm(state.right.vector), ratio(self.size, state.largest))
+        direction_norm = stretch * state.direction_norm
+        if self.keeps_left:  # these steps may end only by solving the system
+            direction_norm = state.residual_norm / epsilon(state.largest.dtype)
+        return state._replace(direction_norm=direction_norm, inverse_norm=0 * stretch)

@@ -29,7 +29,7 @@ class Snapshot(NamedTuple):
     radius: Scalars | None
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """What the loop is told from outside. It is static."""
 
     max_steps: int
@@ -54,7 +54,7 @@ def take_steps(
     view: Callable[[State], View] | None,
     start: Loop[State],
     sides: Sides | None,
-    watch: Watch,
+    monitor: Monitor,
 ) -> Loop[State]:
     """Repeat `step`, which must leave the answer alone in each column that is not active.
 
@@ -62,14 +62,14 @@ def take_steps(
     """
 
     def is_active(loop: Loop[State]) -> Flags:
-        return unfinished(loop) & (loop.steps < watch.max_steps)
+        return unfinished(loop) & (loop.steps < monitor.max_steps)
 
     def advance(loop: Loop[State]) -> Loop[State]:
         active, log = is_active(loop), loop.log
         state, steps = step(loop.state, active), loop.steps + active.astype(jnp.int32)
         if (
             view
-            and watch.observer
+            and monitor.observer
             and sides
             and sides.x_unit is not None
             and sides.b_unit is not None
@@ -77,7 +77,7 @@ def take_steps(
             x, residual_norm, radius = view(state)
             radius = None if radius is None else sides.x_unit * radius
             x, residual_norm = times(sides.x_unit, x), sides.b_unit * residual_norm
-            log = watch.observer(log, Snapshot(steps, active, x, residual_norm, radius))
+            log = monitor.observer(log, Snapshot(steps, active, x, residual_norm, radius))
         return Loop(state, steps, log)
 
     with jax.named_scope("steps"):
@@ -85,8 +85,8 @@ def take_steps(
 
 
 def status_code(
-    success: Array | int, converged: Flags, usable: Flags, steps: Array, watch: Watch
+    success: Array | int, converged: Flags, usable: Flags, steps: Array, monitor: Monitor
 ) -> Int[Array, " k"]:
     """The one place where a loop's flags become a status."""
-    failure = jnp.where(steps >= watch.max_steps, MAX_STEPS, STALLED).astype(jnp.int32)
+    failure = jnp.where(steps >= monitor.max_steps, MAX_STEPS, STALLED).astype(jnp.int32)
     return jnp.where(usable, jnp.where(converged, success, failure), NONFINITE)

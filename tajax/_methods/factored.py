@@ -14,7 +14,7 @@ from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, norm
 from tajax._factors.building import own_root
 from tajax._factors.factor import Root, Square, restored
 from tajax._factors.path import at_ridges
-from tajax._methods.driver import View, Watch
+from tajax._methods.driver import Monitor, View
 from tajax._methods.refinement import Solved, Task, by_refinement, by_series
 from tajax._methods.system import Sides, System
 from tajax._operators.dense import DenseMap
@@ -31,16 +31,16 @@ Found = tuple[Solved, Int[Array, " k"], Scalars]
 
 
 def solve_factored(
-    system: System, given: tuple[Block | None, Block | None] | None, sides: Sides, watch: Watch
+    system: System, given: tuple[Block | None, Block | None] | None, sides: Sides, monitor: Monitor
 ) -> Found:
     """Solve the augmented system with the `given` long and short sides, or else for `sides.b`."""
     assert system.factor is not None
-    work = partial(_solve, watch)
+    work = partial(_solve, monitor)
     return in_precision(work, system.A.dtype, system.factor.double, system, given, sides)
 
 
 def _solve(
-    watch: Watch, precision: Precision, system: System, given: tuple | None, sides: Sides
+    monitor: Monitor, precision: Precision, system: System, given: tuple | None, sides: Sides
 ) -> Found:
     factor, A, k = system.factor, widened(system.A, precision), len(sides.rtol)
     assert factor is not None
@@ -55,12 +55,12 @@ def _solve(
 
     rank, condition = jnp.broadcast_to(root.rank, k), jnp.broadcast_to(root.condition, k)
     if factor.spectrum is None or ridge is None:
-        return precision.narrow((solve(root, reduced, task, sides, watch), rank, condition))
+        return precision.narrow((solve(root, reduced, task, sides, monitor), rank, condition))
 
     spectrum = precision.widen(factor.spectrum)
     at, used = at_ridges(spectrum, root.lengths, ridge, size, precision), spectrum[0]
     root = root._replace(independent=root.independent | used)
-    solved = solve(root, reduced, replace(task, gains=jnp.where(used, at.gains, 1)), sides, watch)
+    solved = solve(root, reduced, replace(task, gains=jnp.where(used, at.gains, 1)), sides, monitor)
     found = solved, jnp.where(used, at.rank, rank), jnp.where(used, at.condition, condition)
     waiting = used & ~at.served & (ridge >= 0)
     if not system.many:  # nothing more is compiled for one ridge, and so none may be waiting
@@ -72,7 +72,7 @@ def _solve(
     def alone(row: tuple[Task, Sides]) -> Found:
         task, sides = jax.tree.map(lambda part: part[None], row)
         own, its_reduced = own_root(reduced, row[0].ridge, size, max(A.shape), precision)
-        solved = solve(own, its_reduced, task, sides, Watch(watch.max_steps))
+        solved = solve(own, its_reduced, task, sides, Monitor(monitor.max_steps))
         return jax.tree.map(lambda part: part[0], solved), own.rank, own.condition
 
     def update(rows: tuple[Task, Sides], _: Found, __: Flags) -> Found:
@@ -102,7 +102,7 @@ def _with_root(
     reduced: Square,
     task: Task,
     sides: Sides,
-    watch: Watch,
+    monitor: Monitor,
 ) -> Solved:
     T, determined = adjoint(A) if system.wide else A, (root.independent & (root.lengths > 0))[None]
     if task.anchor is not None:
@@ -112,13 +112,13 @@ def _with_root(
         x = precision.narrow(u if system.wide else v)
         return x, norm(sides.b - system.A.matvec(x)), None
 
-    if precision.is_double and watch.observer is None and watch.max_steps > 0:
+    if precision.is_double and monitor.observer is None and monitor.max_steps > 0:
         solved = by_series(T, reduced, root, task, mends=system.wide and sides.b is not None)
     else:
-        solved = by_refinement(T, root, task, sides, watch, view, precision)
-    leftover, Z = solved.leftover, DenseMap(reduced)
+        solved = by_refinement(T, root, task, sides, monitor, view, precision)
+    null_part, Z = solved.null_part, DenseMap(reduced)
     if not precision.is_double:
-        # A long column leaves its rounding in the leftover. Twice, as that can dwarf the rest.
+        # A long column leaves its rounding in the null_part. Twice, as that can dwarf the rest.
         for _ in range(2):
-            leftover = leftover - jnp.where(root.independent, 0, Z.matvec(Z.rmatvec(leftover)))
-    return solved._replace(leftover=jnp.where(determined, 0, leftover))
+            null_part = null_part - jnp.where(root.independent, 0, Z.matvec(Z.rmatvec(null_part)))
+    return solved._replace(null_part=jnp.where(determined, 0, null_part))

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from tajax._blocks.batching import per_column
+from tajax._blocks.meshes import mesh_size
 from tajax._blocks.vectors import (
     Block,
+    Scalar,
     choose,
     epsilon,
     inner,
@@ -19,12 +21,15 @@ from tajax._blocks.vectors import (
     unit_of,
 )
 from tajax._methods import stopping
-from tajax._methods.driver import Watch
+from tajax._methods.driver import Monitor
 from tajax._methods.method import Method
 from tajax._methods.stages import Stage, run_stages, with_ridge
 from tajax._methods.system import Augmented, Outcome, Sides, System
 from tajax._operators.linear_map import LinearMap
-from tajax._results.status import LEAST_SQUARES, SOLVED, STALLED, is_converged
+from tajax._results.status import SOLVED, STALLED, is_converged
+
+# In the preconditioner's norm, no more than this part of a right-hand side is taken for rounding.
+_ROUNDING = 0.01
 
 
 class Budget(NamedTuple):
@@ -34,6 +39,12 @@ class Budget(NamedTuple):
     columns: int
     copies: int
     """How many matrices run side by side, and share the memory."""
+    devices: int
+    """How many may share the right-hand sides."""
+    norm: Scalar
+    preconditioner: LinearMap | None
+    is_adjoint: bool
+    """Whether the preconditioner acts on the side of b, as it does in a derivative's solve."""
 
 
 class IterativeMethod(Method):
@@ -43,38 +54,33 @@ class IterativeMethod(Method):
     def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
         """The kinds of step to take in turn."""
 
-    def preconditioned_stages(self, system: System, A: LinearMap, budget: Budget) -> list[Stage]:
-        """The same for a system with a preconditioner. `solve` gives one to no other method."""
-        raise NotImplementedError
+    def compute(self, system: System, sides: Sides, monitor: Monitor) -> Outcome:
+        outcome = self._minimise(system, sides._replace(unweighted=None), monitor)
+        null_part = system.A.matvec(outcome.x) - sides.b if system.wide else 0 * outcome.x
+        return outcome._replace(null_part=null_part)
 
-    def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
-        outcome = self._minimise(system, sides._replace(unweighted=None), watch)
-        leftover = system.A.matvec(outcome.x) - sides.b if system.wide else 0 * outcome.x
-        return outcome._replace(leftover=leftover)
-
-    def _minimise(self, system: System, sides: Sides, watch: Watch) -> Outcome:
+    def _minimise(self, system: System, sides: Sides, monitor: Monitor) -> Outcome:
         (m, n), damped = system.A.shape, system.is_damped(sides.ridge)
-        if watch.observer is None and self.serves_derivatives:
+        if monitor.observer is None and self.serves_derivatives:
             # Nothing reads the units then, and without them a derivative's solve shares this trace.
             sides = sides._replace(x_unit=None, b_unit=None)
         if not system.wide:
-            outcome = per_column(_run, (self, watch), system, sides)
+            outcome = per_column(_run, (self, monitor), system, sides)
             # With few live rows the residual is as small as the ridge, and b − Ax has few digits.
-            residual = outcome.partner[:, :m]
+            residual = outcome.dual[:, :m]
             cancelled = norm(residual) < epsilon(residual.dtype) ** 0.5 * norm(sides.b)
-            return outcome._replace(partner=residual, has_partner=~(damped & cancelled))
+            return outcome._replace(dual=residual, has_dual=~(damped & cancelled))
         if sides.ridge is None:
-            outcome = per_column(_run, (self, watch), system, sides)
-            return outcome._replace(has_partner=jnp.zeros_like(outcome.has_partner))
-        outcome = per_column(_run, (self, watch), system, _for_slack(system, sides))
-        norms = stopping.true_norms(system, sides, outcome.x[:, :n])
-        holds = stopping.promises(system, sides, norms).either
-        code = jnp.where(holds, stopping.converged_code(system, sides, norms), STALLED)
+            outcome = per_column(_run, (self, monitor), system, sides)
+            return outcome._replace(has_dual=jnp.zeros_like(outcome.has_dual))
+        outcome = per_column(_run, (self, monitor), system, _for_slack(system, sides))
+        _, holds, code = stopping.judge(system, sides, outcome.x[:, :n])
+        code = jnp.where(holds.either, code, STALLED)
         return outcome._replace(
             x=outcome.x[:, :n],
             code=jnp.where(is_converged(outcome.code), code, outcome.code),
-            partner=times(ratio(-1, jnp.sqrt(sides.ridge)), outcome.x[:, n:]),
-            has_partner=damped,
+            dual=times(ratio(-1, jnp.sqrt(sides.ridge)), outcome.x[:, n:]),
+            has_dual=damped,
         )
 
     def compute_augmented(
@@ -83,7 +89,7 @@ class IterativeMethod(Method):
         long: Block | None,
         short: Block | None,
         sides: Sides,
-        watch: Watch,
+        monitor: Monitor,
         *,
         need_v: bool = True,
     ) -> Augmented:
@@ -97,42 +103,43 @@ class IterativeMethod(Method):
 
         def pseudoinverse(system: System, b: Block) -> tuple[Block, Array]:
             unit = unit_of(b)
-            outcome = per_column(_run, (self, watch), system, sides._replace(b=times(1 / unit, b)))
+            outcome = per_column(
+                _run, (self, monitor), system, sides._replace(b=times(1 / unit, b))
+            )
             return times(unit, outcome.x), outcome.code
 
         y, code = jnp.zeros((k, p), tall.A.dtype), jnp.full(k, SOLVED, jnp.int32)
-        v = leftover = jnp.zeros((k, s), tall.A.dtype)
+        v = null_part = jnp.zeros((k, s), tall.A.dtype)
         if short is not None:
             y, code = pseudoinverse(tall.adjoint(), short)
-            if system.preconditioner is not None:
-                # A leftover shows a null space, along which the preconditioner has moved x.
-                code = jnp.where(code == LEAST_SQUARES, STALLED, code)
             if sides.ridge is not None:
                 y, v = (
                     y[:, :p],
                     times(jnp.where(damped, ratio(1, jnp.sqrt(sides.ridge)), 0), y[:, p:]),
                 )
-            leftover = choose(~damped, short - tall.A.rmatvec(y), 0)
+            null_part = choose(~damped, short - tall.A.rmatvec(y), 0)
+            if (M := system.preconditioner) is not None:
+                # A null part shows a null space, along which M has moved x. The rest is rounding.
+                both = (times(1 / unit_of(short), part) for part in (null_part, short))
+                left, given = (inner(part, M.matvec(part)) for part in both)
+                is_null = left > (_ROUNDING + sides.rtol) ** 2 * given
+                code, null_part = jnp.maximum(code, STALLED * is_null.astype(code.dtype)), 0 * short
         if long is None and not need_v:
-            return Augmented(-y, v, leftover, code)
+            return Augmented(-y, v, null_part, code)
         target = choose(~damped, y, 0) + (0 if long is None else long)
         fit, fit_code = pseudoinverse(tall, target)
         u = -y if long is None else target - tall.A.matvec(fit) - y
-        return Augmented(u, v + fit, leftover, jnp.maximum(code, fit_code))
+        return Augmented(u, v + fit, null_part, jnp.maximum(code, fit_code))
 
 
 def _run(
-    method: IterativeMethod, watch: Watch, system: System, sides: Sides, copies: int
+    method: IterativeMethod, monitor: Monitor, system: System, sides: Sides, copies: int
 ) -> Outcome:
     A = with_ridge(system, sides)
-    budget = Budget(watch.max_steps, len(sides.b), copies)
-    if not system.short:
-        stages = []
-    elif system.preconditioner is None:
-        stages = method.stages(A, budget)
-    else:
-        stages = method.preconditioned_stages(system, A, budget)
-    return run_stages(stages, system, sides._replace(b=resize(sides.b, A.shape[0])), watch)
+    counts = monitor.max_steps, len(sides.b), copies, mesh_size(sides.b) or 1
+    budget = Budget(*counts, system.norm, system.preconditioner, system.wide)
+    stages = method.stages(A, budget) if system.short else []
+    return run_stages(stages, system, sides._replace(b=resize(sides.b, A.shape[0])), monitor)
 
 
 def _for_slack(system: System, sides: Sides) -> Sides:

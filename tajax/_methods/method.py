@@ -6,7 +6,7 @@ import numbers
 import equinox as eqx
 
 from tajax._blocks.vectors import Block, Scalars
-from tajax._methods.driver import Watch
+from tajax._methods.driver import Monitor
 from tajax._methods.system import Augmented, Outcome, Sides, System
 
 # Room for the factor of a float64 matrix whose short side is 4,096, or all the pivots of 8,100.
@@ -29,7 +29,7 @@ class Method(eqx.Module):
         return system.with_close_norm()
 
     @abc.abstractmethod
-    def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
+    def compute(self, system: System, sides: Sides, monitor: Monitor) -> Outcome:
         """Minimise ‖Ax − b‖² + ridge ‖x‖², and check the answer on the true residual."""
 
     @abc.abstractmethod
@@ -39,7 +39,7 @@ class Method(eqx.Module):
         long: Block | None,
         short: Block | None,
         sides: Sides,
-        watch: Watch,
+        monitor: Monitor,
         *,
         need_v: bool = True,
     ) -> Augmented:

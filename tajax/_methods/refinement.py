@@ -1,6 +1,6 @@
 """Solve the augmented system with a root. Everything here is in the precision of the work.
 
-    u + T v = long,        λ v − Tᴴu = short − leftover.
+    u + T v = long,        λ v − Tᴴu = short − null_part.
 
 With a 64-bit G, v = G⁺(short + Tᴴ long) has all the data's digits, and the steps only remove the
 shift. Without a wider type, they are iterative refinement on T.
@@ -33,7 +33,7 @@ from tajax._blocks.vectors import (
     times,
 )
 from tajax._factors.factor import FEW_COLUMNS, Root, Square
-from tajax._methods.driver import Loop, View, Watch, status_code, take_steps
+from tajax._methods.driver import Loop, Monitor, View, status_code, take_steps
 from tajax._methods.system import Sides
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -53,7 +53,7 @@ _SHED_FIRST = 2
 _STILL_SHEDDING, _RESTORED = 1e-6, 1e-5
 _MOST_SHEDDINGS, _MOST_TERMS_AFTER = 9, 6
 
-# A leftover under this part of ‖T‖ ‖u‖ moves u by under 1e-4, even at the cutoff. Among columns
+# A null_part under this part of ‖T‖ ‖u‖ moves u by under 1e-4, even at the cutoff. Among columns
 # whose lengths differ by more than the second figure, mending it would only add noise.
 _TILTED, _MOST_GRADED = 1e-3, 1000
 
@@ -83,7 +83,7 @@ class Solved(NamedTuple):
 
     u: Block
     v: Block
-    leftover: Block
+    null_part: Block
     steps: Int[Array, " k"]
     settled: Flags
     """Whether more steps would gain nothing."""
@@ -95,7 +95,7 @@ class Solved(NamedTuple):
 def by_series(T: LinearMap, G: Square, root: Root, task: Task, *, mends: bool) -> Solved:
     """With a 64-bit G, in which one step reaches the answer.
 
-    G's rounding tilts its null space by eps κ², so that a little of the leftover w belongs to v
+    G's rounding tilts its null space by eps κ², so that a little of the null_part w belongs to v
     after all. `mends` adds that G⁺w, as G⁺G⁺TᴴTw. It is for a wide A, where w is the residual.
     """
     solve = partial(pseudoinverse, root, task.gains)
@@ -106,7 +106,7 @@ def by_series(T: LinearMap, G: Square, root: Root, task: Task, *, mends: bool) -
 
     pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
     v = solve(pull) if task.anchor is None else task.anchor + solve(pull - gram_times(task.anchor))
-    u, leftover, ones = (
+    u, null_part, ones = (
         _plus(task.long, -T.matvec(v)),
         pull - gram_times(v),
         jnp.ones(len(v), jnp.int32),
@@ -114,16 +114,16 @@ def by_series(T: LinearMap, G: Square, root: Root, task: Task, *, mends: bool) -
     if mends:
         longest = largest(root.lengths)
         alike = ~jnp.any((root.lengths > 0) & (_MOST_GRADED * root.lengths < longest))
-        needed = ~root.independent & alike & (largest(leftover) > _TILTED * longest * largest(u))
+        needed = ~root.independent & alike & (largest(null_part) > _TILTED * longest * largest(u))
 
         def mended() -> tuple[Block, Block]:
-            change = choose(needed, solve(solve(T.rmatvec(T.matvec(leftover)))), 0)
+            change = choose(needed, solve(solve(T.rmatvec(T.matvec(null_part)))), 0)
             return u - T.matvec(change), v + change
 
         u, v = lax.cond(any_in_batch(needed), mended, lambda: (u, v))
     # Every entry of v has met every entry of the task, so a NaN shows in the first.
     code = jnp.where(jnp.isfinite(v[:, 0]), SOLVED, NONFINITE).astype(jnp.int32)
-    return Solved(u, v, leftover, ones, ones > 0, code, None)
+    return Solved(u, v, null_part, ones, ones > 0, code, None)
 
 
 class _Series(NamedTuple):
@@ -179,8 +179,8 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
     zero = jnp.zeros(len(c), root.shift.dtype)
     start = _Series(c, jnp.zeros_like(c), zero + jnp.inf, zero == 0, jnp.zeros((), zero.dtype))
     loop = Loop(start, zero.astype(jnp.int32), None)
-    watch = Watch(1 + _MOST_TERMS)
-    return take_steps(step, lambda loop: loop.state.going, None, loop, None, watch).state.total
+    monitor = Monitor(1 + _MOST_TERMS)
+    return take_steps(step, lambda loop: loop.state.going, None, loop, None, monitor).state.total
 
 
 def _without_shedding(root: Root, gains: Array | None, c: Block) -> Block:
@@ -193,9 +193,9 @@ def _without_shedding(root: Root, gains: Array | None, c: Block) -> Block:
     start = Loop(
         (jnp.zeros_like(c), jnp.ones_like(root.contraction)), jnp.zeros(1, jnp.int32), None
     )
-    watch = Watch(_MOST_TERMS)
+    monitor = Monitor(_MOST_TERMS)
     return take_steps(
-        step, lambda loop: loop.state[1][None] > _NEGLIGIBLE, None, start, None, watch
+        step, lambda loop: loop.state[1][None] > _NEGLIGIBLE, None, start, None, monitor
     ).state[0]
 
 
@@ -221,7 +221,7 @@ def by_refinement(
     root: Root,
     task: Task,
     sides: Sides,
-    watch: Watch,
+    monitor: Monitor,
     view: Callable[[Block, Block], View],
     precision: Precision,
 ) -> Solved:
@@ -269,7 +269,12 @@ def by_refinement(
     owed = v[:, :0] if task.fits else M.rmatvec(short if task.long is None else short + pull(u, v))
     start = Loop(_State(u, v, owed, zero, zero, zero > 0), zero.astype(jnp.int32), sides.log)
     state, steps, log = take_steps(
-        step, lambda loop: ~loop.state.settled, lambda state: view(*state[:2]), start, sides, watch
+        step,
+        lambda loop: ~loop.state.settled,
+        lambda state: view(*state[:2]),
+        start,
+        sides,
+        monitor,
     )
     # Each correction comes from a defect, so the last one measures the error before it.
     noise = state.first / 2
@@ -282,7 +287,7 @@ def by_refinement(
         jnp.where(state.settled, noise, 0), precision.widen(sides.rtol) * state.first
     )
     sound = (state.last <= allowed) | (state.settled & precision.is_double)
-    code = status_code(SOLVED, sound, jnp.isfinite(state.last), steps, watch)
+    code = status_code(SOLVED, sound, jnp.isfinite(state.last), steps, monitor)
     return Solved(state.u, state.v, short + pull(*state[:2]), steps, state.settled, code, log)
 
 

@@ -1,27 +1,32 @@
 """Steps on an ellipsoid that a factor has turned into a ball, where one step reaches the answer."""
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from tajax._blocks.batching import Watched, per_column, per_matrix
-from tajax._blocks.control import any_in_batch
-from tajax._blocks.vectors import Block, Scalar, Scalars
-from tajax._factors.building import Request, build_factor, is_widened, placeholder
+from tajax._blocks.batching import Tracked, per_column, per_matrix
+from tajax._blocks.control import any_in_batch, unless_zero
+from tajax._blocks.vectors import Block, Scalar, Scalars, choose, probe
+from tajax._factors.building import build_factor, placeholder
 from tajax._factors.factor import Factor
 from tajax._methods import stopping
+from tajax._methods.choice import Chooser, try_plain_steps
 from tajax._methods.conjugate import ConjugateTriangle
-from tajax._methods.driver import Watch, status_code
+from tajax._methods.driver import Monitor, status_code
 from tajax._methods.factored import solve_factored
 from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method, check_memory_bytes
-from tajax._methods.plain_steps import patience, try_plain_steps
 from tajax._methods.system import Augmented, Outcome, Sides, System
+from tajax._results.status import STALLED
 
-# What a factor takes from the budget, in s × s arrays of the data's dtype: M and G in 64 bits.
-_SQUARES = 4
+Result = TypeVar("Result", Outcome, Augmented)
+
+# A factor that solves share is taken to serve this many for each right-hand side, as in a gradient.
+_SOLVES_A_GRADIENT = 3
 
 
 class RoundedTriangle(Method):
@@ -47,6 +52,7 @@ class RoundedTriangle(Method):
 
     memory_bytes: int = eqx.field(static=True)
     double: bool | None = eqx.field(static=True, default=None)
+    only_if_it_pays: ClassVar[bool] = False
 
     def __init__(
         self, memory_bytes: int = DEFAULT_MEMORY_BYTES, *, double: bool | None = None
@@ -61,28 +67,17 @@ class RoundedTriangle(Method):
         if system.factor is not None:
             return system
         system = replace(system, many=system.many or sweep)
-        # Only a tolerance lets plain steps stand in for a factor in 64 bits.
-        may_wait = once is not None and not (system.exact and self._widens(system))
-        waits = may_wait and (once == 1 or ridge is None) and patience(system.A, once or 0) > 0
-        if waits or not self._fits(system, copies=1):
+        columns = _SOLVES_A_GRADIENT * system.columns if once is None else once
+        choice = self.chooser.choose(system, columns, once=once is not None)
+        # A single solve decides later, when it knows how many right-hand sides `vmap` has brought.
+        waits = once is not None and (choice.patience > 0 or not choice.request.dense)
+        if waits or not choice.factors:
             return system.with_close_norm()
-        factor, norm = per_matrix(_factor, (self,), system, ridge)
+        factor, norm = per_matrix(_shared_factor, (self, columns), system, ridge)
         return replace(system, norm=norm, factor=factor, rough=False)
 
-    def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
-        """With a factor, this is `_minimise`. Without one, plain steps come first."""
-        if system.factor is not None:
-            return per_column(_minimise, (self, watch), system, (sides, Watched(sides.ridge)))
-        if not self._fits(system, copies=1):
-            return self._steps.compute(system, sides, watch)
-        plain, accepted = try_plain_steps(system, sides, watch, double=self._widens(system))
-
-        def with_factor() -> Outcome:
-            factored = self.setup(system, None if sides.ridge is None else sides.ridge[:1])
-            outcome = self.compute(factored, sides, watch)
-            return outcome._replace(steps=jnp.minimum(outcome.steps + plain.steps, watch.max_steps))
-
-        return lax.cond(any_in_batch(~accepted), with_factor, lambda: plain)
+    def compute(self, system: System, sides: Sides, monitor: Monitor) -> Outcome:
+        return per_column(_minimise, (self, monitor), system, (sides, Tracked(sides.ridge)))
 
     def compute_augmented(
         self,
@@ -90,83 +85,145 @@ class RoundedTriangle(Method):
         long: Block | None,
         short: Block | None,
         sides: Sides,
-        watch: Watch,
+        monitor: Monitor,
         *,
         need_v: bool = True,
     ) -> Augmented:
         if system.factor is None:
-            return self._steps.compute_augmented(system, long, short, sides, watch, need_v=need_v)
-        columns = long, short, sides, Watched(sides.ridge)
-        return per_column(_solve_augmented, (self, watch), system, columns)
-
-    def _widens(self, system: System) -> bool:
-        return is_widened(system.A, self.double)
-
-    def _fits(self, system: System, copies: int) -> bool:
-        numbers = _SQUARES * system.short**2
-        if not system.A.is_dense:
-            numbers += math.prod(system.A.shape)
-        fits = copies * numbers * system.A.dtype.itemsize <= self.memory_bytes
-        return system.short > 0 and fits
-
-    def _has_room(self, system: System, copies: int) -> bool:
-        return system.prepared or self._fits(system, copies)
+            return self.steps.compute_augmented(system, long, short, sides, monitor, need_v=need_v)
+        columns = long, short, sides, Tracked(sides.ridge)
+        return per_column(_solve_augmented, (self, monitor, need_v), system, columns)
 
     @property
-    def _steps(self) -> ConjugateTriangle:
+    def chooser(self) -> Chooser:
+        """What decides between the factor and steps."""
+        return Chooser(self.memory_bytes, self.double, self.only_if_it_pays)
+
+    @property
+    def steps(self) -> ConjugateTriangle:
+        """The method for a matrix that is not factored."""
         return ConjugateTriangle(self.memory_bytes, lazy=True)
 
 
-def _factor(
-    method: RoundedTriangle, system: System, ridges: Scalars | None, copies: int
+class RoundedIfItPays(RoundedTriangle):
+    """The default for a sparse A: a factor where that is quicker than steps, or more accurate."""
+
+    only_if_it_pays = True
+
+
+def _shared_factor(
+    method: RoundedTriangle, columns: int, system: System, ridges: Scalars | None, copies: int
 ) -> tuple[Factor, Scalar]:
-    """One factor for all the ridges, and the norm of A."""
-    many = ridges is not None and (system.many or len(ridges) > 1)
-    request = Request(system.wide, method.double, many)
-    if method._has_room(system, copies):
-        return build_factor(system.A, ridges, request)
-    # `vmap` cannot change the structure of a result. No solve of this batch will read this one.
-    return placeholder(system.A, ridges, request), system.with_close_norm().norm
+    """One factor for all the ridges, and the norm of A. If none is built, its rank is −1."""
+    system = replace(system, many=system.many or (ridges is not None and len(ridges) > 1))
+    choice = method.chooser.choose(system, columns, copies)
+
+    def none() -> tuple[Factor, Scalar]:
+        """`vmap` cannot change the structure of a result."""
+        return placeholder(system.A, ridges, choice.request), system.with_close_norm().norm
+
+    if not choice.factors:
+        return none()
+    if not choice.patience:
+        return build_factor(system.A, ridges, choice.request)
+    zero = jnp.zeros(1, system.norm.dtype)
+    least = None if ridges is None else jnp.min(ridges)[None]
+    sample = Sides(probe(system.A.shape[0], system.A.dtype), least, zero, zero)
+    suffice = try_plain_steps(system, sample, Monitor(2 * choice.patience), choice)[1]
+    build = partial(build_factor, system.A, ridges, choice.request)
+    return lax.cond(any_in_batch(~suffice), build, none)
 
 
 def _minimise(
-    method: RoundedTriangle, watch: Watch, system: System, rows: tuple[Sides, Watched], copies: int
+    method: RoundedTriangle,
+    monitor: Monitor,
+    system: System,
+    rows: tuple[Sides, Tracked],
+    copies: int,
 ) -> Outcome:
-    """Solve, and judge x on the true residual."""
+    """Solve with the factor. If there is none yet, plain steps may come first."""
     sides, system = rows[0], replace(system, many=system.many or rows[1].varied)
-    if not method._has_room(system, copies):
-        return method._steps.compute(system, sides, watch)
-    solved, rank, condition = solve_factored(system, None, sides, watch)
-    x, partner = (solved.u, solved.v) if system.wide else (solved.v, solved.u)
+    by_steps = partial(method.steps.compute, sides=sides, monitor=monitor)
+    by_factor = partial(_judged, sides, monitor)
+    if system.factor is not None:
+        return _either(method, system, copies, by_factor, by_steps)
+    choice = method.chooser.choose(system, len(sides.b), copies, once=True)
+    if not choice.factors:
+        return by_steps(system)
 
-    norms = stopping.true_norms(system, sides, x)
+    def with_factor() -> Outcome:
+        factor, norm = build_factor(system.A, sides.ridge, choice.request)
+        factored = replace(system, norm=norm, factor=factor)
+        return _either(method, factored, copies, by_factor, by_steps)
+
+    if not choice.patience:
+        return with_factor()
+    plain, accepted = try_plain_steps(system, sides, monitor, choice)
+
+    def after_steps() -> Outcome:
+        outcome = with_factor()
+        return outcome._replace(steps=jnp.minimum(outcome.steps + plain.steps, monitor.max_steps))
+
+    return lax.cond(any_in_batch(~accepted), after_steps, lambda: plain)
+
+
+def _judged(sides: Sides, monitor: Monitor, system: System) -> Outcome:
+    """Solve with the factor, and judge x on the true residual."""
+    solved, rank, condition = solve_factored(system, None, sides, monitor)
+    x, dual = (solved.u, solved.v) if system.wide else (solved.v, solved.u)
+
+    norms, holds, success = stopping.judge(system, sides, x)
     finished = solved.settled | stopping.stopping_rules(system, sides, norms).either
-    converged = finished & stopping.promises(system, sides, norms).either
-    success = stopping.converged_code(system, sides, norms, stopping.terms_of(system, x))
     usable = jnp.isfinite(sum(norms) + system.norm)
     return Outcome(
         x=x,
-        code=status_code(success, converged, usable, solved.steps, watch),
+        code=status_code(success, finished & holds.either, usable, solved.steps, monitor),
         steps=jnp.where(usable, solved.steps, 0),
         rank=jnp.where(usable, rank, -1),
         condition=condition,
-        partner=partner,
-        has_partner=jnp.ones(len(x), bool),
-        leftover=solved.leftover,
+        dual=dual,
+        has_dual=jnp.ones(len(x), bool),
+        null_part=solved.null_part,
         log=solved.log,
     )
 
 
 def _solve_augmented(
     method: RoundedTriangle,
-    watch: Watch,
+    monitor: Monitor,
+    need_v: bool,
     system: System,
-    columns: tuple[Block | None, Block | None, Sides, Watched],
+    columns: tuple[Block | None, Block | None, Sides, Tracked],
     copies: int,
 ) -> Augmented:
     long, short, sides, ridges = columns
+
+    def by_factor(system: System) -> Augmented:
+        solved = solve_factored(system, (long, short), sides, monitor)[0]
+        return Augmented(solved.u, solved.v, solved.null_part, solved.code)
+
+    def by_steps(system: System) -> Augmented:
+        return method.steps.compute_augmented(system, long, short, sides, monitor, need_v=need_v)
+
     system = replace(system, many=system.many or ridges.varied)
-    if not method._has_room(system, copies):
-        return method._steps.compute_augmented(system, long, short, sides, watch)
-    solved = solve_factored(system, (long, short), sides, watch)[0]
-    return Augmented(solved.u, solved.v, solved.leftover, solved.code)
+    return _either(method, system, copies, by_factor, by_steps)
+
+
+def _either(
+    method: RoundedTriangle,
+    system: System,
+    copies: int,
+    by_factor: Callable[[System], Result],
+    by_steps: Callable[[System], Result],
+) -> Result:
+    """Solve with the factor. That of an A which is never dense may leave some sides to steps."""
+    assert system.factor is not None
+    steps = partial(by_steps, replace(system, factor=None, prepared=False))
+    if not system.prepared and not method.chooser.choose(system, 1, copies).fits:
+        return steps()
+    if system.factor.is_certain:
+        return by_factor(system)
+    resolved = system.factor.root.rank >= 0
+    found = unless_zero(lambda _: by_factor(system), resolved)
+    failed = ~resolved | (found.code == STALLED)
+    return lax.cond(any_in_batch(failed), lambda: choose(failed, steps(), found), lambda: found)

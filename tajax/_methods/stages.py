@@ -14,7 +14,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -33,7 +32,7 @@ from tajax._blocks.vectors import (
     unit_of,
 )
 from tajax._methods import stopping
-from tajax._methods.driver import Loop, View, Watch, status_code, take_steps
+from tajax._methods.driver import Loop, Monitor, View, status_code, take_steps
 from tajax._methods.stopping import Norms
 from tajax._methods.system import Outcome, Sides, System
 from tajax._operators.linear_map import LinearMap
@@ -76,7 +75,7 @@ def with_ridge(system: System, sides: Sides) -> LinearMap:
     return adjoint(damped) if system.wide else damped
 
 
-class _Walk(NamedTuple):
+class _Iterate(NamedTuple):
     """Where steps have led, and the norms there."""
 
     x: Block
@@ -87,7 +86,7 @@ class _Walk(NamedTuple):
 class _Progress(NamedTuple):
     """How far each column has come, with the true residual and direction there."""
 
-    loop: Loop[_Walk]
+    loop: Loop[_Iterate]
     residual: Block
     direction: Block
     unit: Scalars | None
@@ -97,40 +96,40 @@ class _Progress(NamedTuple):
     """Whether x is the last good iterate, and the fields that describe it no longer hold."""
 
 
-def run_stages(stages: Sequence[Stage], system: System, sides: Sides, watch: Watch) -> Outcome:
+def run_stages(stages: Sequence[Stage], system: System, sides: Sides, monitor: Monitor) -> Outcome:
     """Solve with the matrix `with_ridge`, to which b, the start and the returned x belong."""
 
     def unfinished(state: tuple[_Progress, Array, Array]) -> Array:
-        return any_in_batch(_pending(state[0], watch) & (state[1] < len(stages)))
+        return any_in_batch(_pending(state[0], monitor) & (state[1] < len(stages)))
 
     def one_round(state: tuple[_Progress, Array, Array]) -> tuple[_Progress, Array, Array]:
         before, index, repeats = state
-        branches = [partial(_run_stage, stage, system, sides, watch) for stage in stages]
-        after, claimed = _check(system, sides, watch, before, lax.switch(index, branches, before))
-        drifted = _pending(after, watch) & claimed & (repeats < _MOST_REPEATS)
+        branches = [partial(_run_stage, stage, system, sides, monitor) for stage in stages]
+        after, claimed = _check(system, sides, monitor, before, lax.switch(index, branches, before))
+        drifted = _pending(after, monitor) & claimed & (repeats < _MOST_REPEATS)
         repeat = any_in_batch(drifted).astype(jnp.int32)
         return after, index + 1 - repeat, repeats + repeat
 
     progress, zero = _begin(system, sides), jnp.zeros((), jnp.int32)
     if stages:
         progress = lax.while_loop(unfinished, one_round, (progress, zero, zero))[0]
-    walk, steps, log = progress.loop
-    success = stopping.converged_code(system, sides, walk.norms)
+    iterate, steps, log = progress.loop
+    success = stopping.converged_code(system, sides, iterate.norms)
     usable = ~progress.broken | (steps > 0)
-    inverse_norm = walk.inverse_norm
+    inverse_norm = iterate.inverse_norm
     if sides.start is None:
-        inverse_norm = jnp.maximum(inverse_norm, ratio(walk.norms.x, 2 * walk.norms.b))
+        inverse_norm = jnp.maximum(inverse_norm, ratio(iterate.norms.x, 2 * iterate.norms.b))
     return Outcome(
-        x=walk.x,
-        code=status_code(success, progress.converged, usable, steps, watch),
+        x=iterate.x,
+        code=status_code(success, progress.converged, usable, steps, monitor),
         steps=steps,
         rank=jnp.full_like(steps, -1 if system.short else 0),
         condition=jnp.maximum(stopping.damped_norm(system, sides) * inverse_norm, 1),
-        partner=progress.residual
+        dual=progress.residual
         if progress.unit is None
         else times(progress.unit, progress.residual),
-        has_partner=progress.converged,
-        leftover=walk.x[:, :0],
+        has_dual=progress.converged,
+        null_part=iterate.x[:, :0],
         log=log,
     )
 
@@ -146,14 +145,16 @@ def _begin(system: System, sides: Sides) -> _Progress:
         residual, direction, unit, norms = _measure(system, sides, x, safe_norm(b))
     broken = ~jnp.isfinite(sum(norms) + stopping.damped_norm(system, sides))
     converged = stopping.stopping_rules(system, sides, norms).either & ~broken
-    walk = _Walk(x, norms, jnp.zeros_like(norms.b))
-    loop = Loop(walk, jnp.zeros(len(b), jnp.int32), sides.log)
+    if system.preconditioner is not None:  # only its stage knows the norms that count
+        converged &= norms.direction == 0
+    iterate = _Iterate(x, norms, jnp.zeros_like(norms.b))
+    loop = Loop(iterate, jnp.zeros(len(b), jnp.int32), sides.log)
     return _Progress(loop, residual, direction, unit, converged, broken)
 
 
-def _pending(progress: _Progress, watch: Watch) -> Flags:
+def _pending(progress: _Progress, monitor: Monitor) -> Flags:
     """The columns that still need steps and may still take them."""
-    return ~progress.converged & ~progress.broken & (progress.loop.steps < watch.max_steps)
+    return ~progress.converged & ~progress.broken & (progress.loop.steps < monitor.max_steps)
 
 
 def _unknowns(system: System, x: Block) -> Block:
@@ -180,68 +181,73 @@ def _measure(
 
 
 def _run_stage(
-    stage: Stage, system: System, sides: Sides, watch: Watch, progress: _Progress
-) -> Loop[_Walk]:
-    return in_groups(partial(_walk, stage, system, watch), stage.group, sides, progress)
+    stage: Stage, system: System, sides: Sides, monitor: Monitor, progress: _Progress
+) -> Loop[_Iterate]:
+    return in_groups(partial(_take_stage, stage, system, monitor), stage.group, sides, progress)
 
 
-def _walk(
-    stage: Stage, system: System, watch: Watch, sides: Sides, progress: _Progress
-) -> Loop[_Walk]:
+def _take_stage(
+    stage: Stage, system: System, monitor: Monitor, sides: Sides, progress: _Progress
+) -> Loop[_Iterate]:
     """One stage's steps. It works in the unit of the residual that it starts from."""
-    A, (walk, steps, log) = with_ridge(system, sides), progress.loop
-    unit = jnp.ones_like(walk.norms.b) if progress.unit is None else progress.unit
+    A, (iterate, steps, log) = with_ridge(system, sides), progress.loop
+    unit = jnp.ones_like(iterate.norms.b) if progress.unit is None else progress.unit
     x_unit = None if sides.x_unit is None else sides.x_unit * unit
-    pending, b_norm = _pending(progress, watch), walk.norms.b
+    pending, b_norm = _pending(progress, monitor), iterate.norms.b
 
-    def unfinished(loop: Loop[tuple[Any, _Walk]]) -> Flags:
+    def unfinished(loop: Loop[tuple[Any, _Iterate]]) -> Flags:
         norms = loop.state[1].norms
         stops = stopping.stopping_rules(system, sides, norms, stage.strictness).either
         in_turn = stage.limit is None or loop.steps - steps < stage.limit
         return pending & ~stops & jnp.isfinite(sum(norms)) & in_turn
 
-    def step(both: tuple[Any, _Walk], active: Flags) -> tuple[Any, _Walk]:
-        state, old = both
-        state = stage.step(A, state._replace(x=old.x))
-        # Only the walk is frozen. What else a finished column's state does concerns nobody.
+    def measured(state: Any, old: _Iterate, active: Flags) -> tuple[Any, _Iterate]:
+        # Only the iterate is frozen. What else a finished column's state does concerns nobody.
         x = choose(active, state.x, old.x)
-        lengths = norm(_unknowns(system, x)), state.residual_norm, state.direction_norm
-        norms = Norms(b_norm, *(unit * length for length in lengths))
+        # With columns in units so different that they need a preconditioner, ‖A‖ ‖x‖ means little.
+        length = norm(_unknowns(system, x)) if system.preconditioner is None else 0 * b_norm
+        norms = Norms(
+            b_norm, unit * length, unit * state.residual_norm, unit * state.direction_norm
+        )
         inverse_norm = jnp.maximum(old.inverse_norm, getattr(state, "inverse_norm", 0))
-        scalars = jax.tree.map(partial(jnp.where, active), (norms, inverse_norm), old[1:])
-        return state._replace(x=None), _Walk(x, *scalars)
+        return state._replace(x=None), _Iterate(x, *choose(active, (norms, inverse_norm), old[1:]))
 
-    def view(both: tuple[Any, _Walk]) -> View:
+    def step(both: tuple[Any, _Iterate], active: Flags) -> tuple[Any, _Iterate]:
+        return measured(stage.step(A, both[0]._replace(x=both[1].x)), both[1], active)
+
+    def view(both: tuple[Any, _Iterate]) -> View:
         radius = unit * both[0].radius if hasattr(both[0], "radius") else None
         return times(unit, both[1].x), both[1].norms.residual, radius
 
-    x = times(1 / unit, walk.x)
+    x = times(1 / unit, iterate.x)
     state = stage.start(A, x, progress.residual, progress.direction, x_unit)
-    start = Loop((state._replace(x=None), walk._replace(x=x)), steps, log)
-    (_, walk), steps, log = take_steps(step, unfinished, view, start, sides, watch)
-    return Loop(walk._replace(x=times(unit, walk.x)), steps, log)
+    start = Loop(measured(state, iterate._replace(x=x), pending), steps, log)
+    (_, iterate), steps, log = take_steps(step, unfinished, view, start, sides, monitor)
+    return Loop(iterate._replace(x=times(unit, iterate.x)), steps, log)
 
 
 def _check(
-    system: System, sides: Sides, watch: Watch, before: _Progress, loop: Loop[_Walk]
+    system: System, sides: Sides, monitor: Monitor, before: _Progress, loop: Loop[_Iterate]
 ) -> tuple[_Progress, Flags]:
     """Hold a stage's claims against the true residual. Also say which columns made one."""
-    walk, old, x = loop.state, before.loop.state, loop.state.x
+    iterate, old, x = loop.state, before.loop.state, loop.state.x
     if sides.start is not None:
         # What is left of x0 below its rounding level is noise, and would only ever shrink.
         noise = stopping.CHECK * epsilon(x.dtype) * safe_norm(sides.start)
         x = choose((safe_norm(x) <= noise) & (safe_norm(old.x) > noise), 0 * x, x)
     residual, direction, unit, norms = _measure(system, sides, x, old.norms.b)
-    moved = _pending(before, watch)
+    moved = _pending(before, monitor)
     allowed = old.norms.residual + stopping.rounding_level(system, sides, old.norms)
-    good = moved & (norms.residual <= allowed) & jnp.isfinite(norms.x)
-    claims = stopping.stopping_rules(system, sides, walk.norms)
+    # Preconditioned steps lower another norm of the residual, and may raise this one.
+    falls = (norms.residual <= allowed) | (system.preconditioner is not None)
+    good = moved & falls & jnp.isfinite(norms.x + norms.residual)
+    claims = stopping.stopping_rules(system, sides, iterate.norms)
     holds = stopping.promises(system, sides, norms)
     kept = (claims.either & holds.fits) | (claims.stationary & holds.stationary)
     # A finished column keeps its norms, so that its status rests on what was checked.
-    norms = jax.tree.map(partial(jnp.where, moved), norms, old.norms)
+    norms = choose(moved, norms, old.norms)
     progress = _Progress(
-        loop=loop._replace(state=_Walk(choose(good, x, old.x), norms, walk.inverse_norm)),
+        loop=loop._replace(state=_Iterate(choose(good, x, old.x), norms, iterate.inverse_norm)),
         residual=residual,
         direction=direction,
         unit=unit,

@@ -16,7 +16,6 @@ from tajax._blocks.vectors import (
     Block,
     Flags,
     Scalars,
-    column_squares,
     epsilon,
     safe_norm,
     squared,
@@ -129,12 +128,11 @@ def converged_code(
     return jnp.where(holds.fits & ~far, SOLVED, LEAST_SQUARES).astype(jnp.int32)
 
 
-def terms_of(system: System, x: Block) -> Scalars | None:
-    """The `terms` of x, if the lengths of A's columns are at hand."""
+def judge(system: System, sides: Sides, x: Block) -> tuple[Norms, Tests, Int[Array, " k"]]:
+    """The true norms at x, which promises hold, and the status if one does."""
+    norms, terms = true_norms(system, sides, x), None
     if system.factor is not None and not system.wide:
-        lengths = system.factor.root.lengths
-    elif (entries := system.A.entries()) is not None:
-        lengths = jnp.sqrt(column_squares(entries))
-    else:
-        return None
-    return matmul("kn,n->k", jnp.abs(x), lengths)
+        terms = matmul("kn,n->k", jnp.abs(x), system.factor.root.lengths)
+    elif system.A.is_dense:
+        terms = matmul("kn,n->k", jnp.abs(x), system.A.column_lengths())
+    return norms, promises(system, sides, norms), converged_code(system, sides, norms, terms)

@@ -59,6 +59,8 @@ class System(eqx.Module):
         """Whether each ridge lifts every singular value above the cutoff."""
         if ridge is None:
             return jnp.zeros(1, bool)
+        if self.preconditioner is not None:  # it may have brought any direction within reach
+            return ridge > 0
         return jnp.sqrt(ridge) > CUTOFF * epsilon(ridge.dtype) * self.norm
 
     def has_full_rank(self, ridge: Scalars | None) -> Flags:
@@ -92,11 +94,11 @@ class Outcome(NamedTuple):
     steps: Int[Array, " k"]
     rank: Int[Array, " k"]
     condition: Scalars
-    partner: Block
+    dual: Block
     """The other half of the `Augmented` solution: u for a tall A, and v for a wide one."""
-    has_partner: Flags
-    """Whether the partner has all its digits. If not, the derivative rule mends it."""
-    leftover: Block
+    has_dual: Flags
+    """Whether the dual has all its digits. If not, the derivative rule mends it."""
+    null_part: Block
     """As in that solution. For a wide A it is minus the part of b that nothing fits."""
     log: PyTree = None
 
@@ -104,13 +106,13 @@ class Outcome(NamedTuple):
 class Augmented(NamedTuple):
     """The solution of the augmented system, which holds both kinds of least-squares problem:
 
-        u + T v = long,        λ v − Tᴴu = short − leftover.
+        u + T v = long,        λ v − Tᴴu = short − null_part.
 
     With short = 0, v fits T v to `long` and u is the residual. With long = 0, u is the shortest
-    vector with −Tᴴu = short. v lies in the range of Tᴴ, and `leftover` in the null space of T.
+    vector with −Tᴴu = short. v lies in the range of Tᴴ, and `null_part` in the null space of T.
     """
 
     u: Block
     v: Block
-    leftover: Block
+    null_part: Block
     code: Int[Array, " k"]

@@ -13,12 +13,13 @@ from jax import lax
 from tajax._blocks.rules import Ruled, tangent_of
 from tajax._blocks.vectors import Block, choose, times
 from tajax._inputs.bounds import Box
-from tajax._methods.bounded.free_columns import FreeSystem, Masked, OnFreeColumns
+from tajax._methods.bounded.free_columns import FreeSystem, OnFreeColumns
 from tajax._methods.bounded.route import Found, solve_in_box
 from tajax._objective.derivative import Report, checked, in_user_units, minimise
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import masked, scaled_sides
 from tajax._objective.screening import sides_fault
+from tajax._operators.wrappers import Masked
 from tajax._results.faults import find_fault
 from tajax._results.status import NONFINITE
 
@@ -47,7 +48,7 @@ def _find(problem: Problem, box: Box, start: Block | None, plan: Plan) -> Found:
     sides, units = scaled_sides(problem, problem.b, box.origin)
     sides = sides._replace(start=None if start is None else units.from_user(start))
     scaled = Box(*map(units.from_user, box))
-    found = solve_in_box(plan.method, problem.system, sides, scaled, plan.watch)
+    found = solve_in_box(plan.method, problem.system, sides, scaled, plan.monitor, 0)
     free = ~found.at_lower & ~found.at_upper
     x, code = in_user_units(found.x, found.code, units)
     x = jnp.where(free, box.clip(x), _held(box, found))
@@ -69,8 +70,8 @@ def _with_derivative_rule(primals: tuple, tangents: tuple, *, plan: Plan) -> tup
     found = lax.stop_gradient(primals[2])
     free = ~found.at_lower & ~found.at_upper
     independent = found.rank == jnp.sum(free, axis=1, dtype=jnp.int32)
-    method, watch = OnFreeColumns(plan.derivative_method), plan.derivative_watch
-    free_plan = Plan(method, watch, method, watch, plan.on_failure)
+    method, monitor = OnFreeColumns(plan.derivative_method), plan.derivative_monitor
+    free_plan = Plan(method, monitor, method, monitor, plan.on_failure)
 
     def on_free_columns(problem: Problem, box: Box) -> Block:
         held = _held(box, found)

@@ -79,7 +79,7 @@ def _solved(
     once = len(targets.b) if only_x else None
     problem = replace(problem, system=plan.method.setup(problem.system, problem.ridge, once=once))
     sides, units = scaled_sides(problem, targets.b, targets.start)
-    outcome = plan.method.compute(problem.system, sides, plan.watch)
+    outcome = plan.method.compute(problem.system, sides, plan.monitor)
     x, code = in_user_units(outcome.x, outcome.code, units)
     fault = sides_fault(problem, masked(problem, targets.b), targets.start)[0]
     report = checked(code, outcome.steps, outcome.rank, outcome.condition, plan, fault)

@@ -51,8 +51,8 @@ class Inverse(eqx.Module):
         """u, from the forward solve's outcome, and the status of the solve that this may take."""
         fit = masked(self.problem, times(1 / units.b_unit, masked(self.problem, f.fit)))
         f = Equations(fit, f.optimal, units.from_user(f.nearest))
-        partner = outcome.partner, outcome.has_partner, outcome.leftover
-        r, z, code = self._r_and_z(f, outcome.x, *partner)
+        dual = outcome.dual, outcome.has_dual, outcome.null_part
+        r, z, code = self._r_and_z(f, outcome.x, *dual)
         return Unknowns(times(units.b_unit, r), *map(units.to_user, (outcome.x, z))), code
 
     def solve(self, f: Equations) -> Unknowns:
@@ -62,17 +62,17 @@ class Inverse(eqx.Module):
         if problem.system.wide:
             shift = unless_zero(self._fitted, self._if_deficient(f.optimal))
             found = self.augmented(f.nearest, -entrywise(D, f.fit) - shift.v)
-            x, partner, code = found.u, found.v, jnp.maximum(shift.code, found.code)
-            leftover = found.leftover + shift.v
+            x, dual, code = found.u, found.v, jnp.maximum(shift.code, found.code)
+            null_part = found.null_part + shift.v
         else:
             nearest, fit = self._if_deficient(f.nearest), f.fit
             if problem.system.factor is None:
                 fit = fit - problem.unweighted.matvec(nearest)
             else:  # only its null part counts, and the rest would cancel with a loss of digits
-                nearest = self._shortest(nearest).leftover
+                nearest = self._shortest(nearest).null_part
             found = self.augmented(entrywise(D, fit), f.optimal)
-            x, partner, code, leftover = found.v + nearest, found.u, found.code, found.leftover
-        r, z, dual_code = self._r_and_z(f, x, partner, None, leftover)
+            x, dual, code, null_part = found.v + nearest, found.u, found.code, found.null_part
+        r, z, dual_code = self._r_and_z(f, x, dual, None, null_part)
         u = Unknowns(r, _twice(root, x), _twice(root, z))
         return self._guarded(u, jnp.maximum(code, dual_code))
 
@@ -95,7 +95,7 @@ class Inverse(eqx.Module):
             z = self._if_deficient(from_dual.astype(z.dtype) * z)
             lift, pull = unless_zero(lambda r: (self._fitted(z), A.rmatvec(r)), r, is_second)
             found = self.augmented(None, x + lift.v - pull)
-            f = Equations(r - entrywise(D, found.u), found.v, found.leftover - lift.v)
+            f = Equations(r - entrywise(D, found.u), found.v, found.null_part - lift.v)
             code = lift.code
         f = f._replace(nearest=_twice(1 / problem.root, f.nearest))
         return self._guarded(f, jnp.maximum(code, found.code))
@@ -104,9 +104,9 @@ class Inverse(eqx.Module):
         """The derivative of the outcome's x in the ridge, for the columns that want it."""
         if not self.problem.system.wide:
             return self.augmented(None, choose(wanted, -outcome.x, 0)).v
-        missing = choose(wanted & ~outcome.has_partner, outcome.x, 0)
-        dual = choose(outcome.has_partner, -outcome.partner, unless_zero(self._fitted, missing).v)
-        return self._shortest(choose(wanted, dual, 0)).u
+        missing = choose(wanted & ~outcome.has_dual, outcome.x, 0)
+        v = choose(outcome.has_dual, -outcome.dual, unless_zero(self._fitted, missing).v)
+        return self._shortest(choose(wanted, v, 0)).u
 
     def augmented(
         self, long: Block | None, short: Block | None, *, need_v: bool = True
@@ -117,7 +117,7 @@ class Inverse(eqx.Module):
         rtol = jnp.broadcast_to(problem.rtol, k)
         sides = Sides(None, ridge, rtol, jnp.zeros_like(rtol))  # type: ignore[arg-type]
         return self.plan.derivative_method.compute_augmented(
-            problem.system, long, short, sides, self.plan.derivative_watch, need_v=need_v
+            problem.system, long, short, sides, self.plan.derivative_monitor, need_v=need_v
         )
 
     def _fitted(self, long: Block) -> Augmented:
@@ -128,39 +128,39 @@ class Inverse(eqx.Module):
         return unless_zero(solve, short, largest(short))
 
     def _r_and_z(
-        self, f: Equations, x: Block, partner: Block, has_partner: Flags | None, leftover: Block
+        self, f: Equations, x: Block, dual: Block, has_dual: Flags | None, null_part: Block
     ) -> tuple[Block, Block, Array]:
         """The rest of u once x is known, and the status of the solve that this may take.
 
-        None for `has_partner` says that every partner has all its digits.
+        None for `has_dual` says that every dual has all its digits.
         """
         problem, system = self.problem, self.problem.system
         misfit, (from_dual, from_misfit) = f.fit - problem.unweighted.matvec(x), self._z_factors()
         from_dual = from_dual.astype(x.dtype)
         if system.wide:
-            z, code = -partner, jnp.full(len(x), SOLVED, jnp.int32)
-            if has_partner is not None:
-                lacking = choose(~has_partner, x - f.nearest, 0)
-                found = unless_zero(self._fitted, lacking, ~has_partner)
-                z, code = choose(has_partner, z, found.v), found.code
+            z, code = -dual, jnp.full(len(x), SOLVED, jnp.int32)
+            if has_dual is not None:
+                lacking = choose(~has_dual, x - f.nearest, 0)
+                found = unless_zero(self._fitted, lacking, ~has_dual)
+                z, code = choose(has_dual, z, found.v), found.code
             z = from_dual * z
             z = z if from_misfit is None else z + from_misfit.astype(x.dtype) * misfit
             # b − Ax would have the rounding of a heavy row, which its weight then magnifies.
-            r = -leftover
+            r = -null_part
             if (D := problem.root_weights) is not None:
                 r = jnp.where(D[None] == 0, misfit, entrywise(ratio(1, D), r))
             return self._if_deficient(r), z, code
-        # One solve gives z at deficient rank, or else mends a partner by the second equation.
+        # One solve gives z at deficient rank, or else mends a dual by the second equation.
         wanted = self._if_deficient(x - f.nearest)
-        if problem.ridge is not None and has_partner is not None:
-            defect = f.optimal + system.A.rmatvec(partner) - times(problem.ridge, x)
-            wanted = choose(has_partner, wanted, defect)
-        dual = self._shortest(wanted)
-        mended = partner if has_partner is None else choose(has_partner, partner, partner + dual.u)
+        if problem.ridge is not None and has_dual is not None:
+            defect = f.optimal + system.A.rmatvec(dual) - times(problem.ridge, x)
+            wanted = choose(has_dual, wanted, defect)
+        shortest = self._shortest(wanted)
+        mended = dual if has_dual is None else choose(has_dual, dual, dual + shortest.u)
         r = from_dual * mended
         if problem.weights is not None:
             r = jnp.where(from_dual == 0, misfit, r)
-        return r, self._if_deficient(-from_dual * dual.u), dual.code
+        return r, self._if_deficient(-from_dual * shortest.u), shortest.code
 
     def _z_factors(self) -> tuple[Array, Array | None]:
         """A solve yields √W z. For rows too light to divide by, the first equation gives z."""

@@ -7,7 +7,6 @@ factor gives ‖x(μ)‖ in closed form, and then the solves only polish its roo
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -29,10 +28,9 @@ from tajax._blocks.vectors import (
 from tajax._factors.factor import CUTOFF
 from tajax._factors.path import eigenvectors
 from tajax._methods import stopping
-from tajax._methods.system import Sides
 from tajax._objective.inverse import Inverse
 from tajax._objective.problem import Plan, Problem
-from tajax._objective.scaling import scaled_sides
+from tajax._objective.scaling import judge, scaled_sides
 from tajax._operators.dense import DenseMap
 from tajax._results.status import MAX_STEPS, NONFINITE, ON_BOUNDARY, STALLED, is_converged
 
@@ -114,15 +112,7 @@ def find_multiplier(problem: Problem, radius: Scalars, plan: Plan) -> tuple[Bloc
 
     def trial(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
         old, count = state
-
-        def frozen(before: Array, after: Array) -> Array:
-            return (
-                choose(old.done, before, after)
-                if after.ndim > 1
-                else jnp.where(old.done, before, after)
-            )
-
-        return jax.tree.map(frozen, old, _trial(problem, radius, x0, old, plan)), count + 1
+        return choose(old.done, old, _trial(problem, radius, x0, old, plan)), count + 1
 
     search = lax.while_loop(unfinished, trial, (search, jnp.zeros((), jnp.int32)))[0]
     found, x = search.found, search.found.shortest
@@ -131,7 +121,7 @@ def find_multiplier(problem: Problem, radius: Scalars, plan: Plan) -> tuple[Bloc
     x = times(
         jnp.where(safe_norm(x) > radius, radius / safe_norm(x), 1), x
     )  # a failed search keeps the bound too
-    holds, code = _judge(penalised(problem, found.multiplier), x)
+    holds, code = judge(penalised(problem, found.multiplier), x)
     binds = found.multiplier > 0
     on_sphere = jnp.abs(safe_norm(x) / radius - 1) <= stopping.CHECK * epsilon(radius.dtype)
     kept = search.done & jnp.where(binds, holds.stationary & on_sphere, holds.either)
@@ -167,15 +157,6 @@ def _first_guess(problem: Problem, radius: Scalars, x0: Block) -> Scalars:
     return jnp.where(factor.spectrum.is_used, found, shown)
 
 
-def _judge(problem: Problem, x: Block) -> tuple[stopping.Tests, Array]:
-    """Which promises x keeps, and its status if it keeps one."""
-    sides: Sides = scaled_sides(problem, problem.b, None)[0]
-    norms = stopping.true_norms(problem.system, sides, x)
-    holds = stopping.promises(problem.system, sides, norms)
-    terms = stopping.terms_of(problem.system, x)
-    return holds, stopping.converged_code(problem.system, sides, norms, terms)
-
-
 def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Plan) -> _Search:
     """Solve at the present μ, and either finish or choose the next."""
     multiplier, system = old.found.multiplier, problem.system
@@ -190,7 +171,7 @@ def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Pla
     sides, units = scaled_sides(
         at_trial, choose(~old.done, problem.b, 0), choose(~old.done, start, 0)
     )
-    outcome = plan.method.compute(system, sides, plan.watch)
+    outcome = plan.method.compute(system, sides, plan.monitor)
     x = units.to_user(outcome.x)
 
     inside = safe_norm(x) <= radius
@@ -210,7 +191,7 @@ def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Pla
     # If 0 has proved too small, then only that error can point below it.
     landed = jnp.where(blurred & (old.lower >= 0) & (landed <= 0), multiplier, landed)
     close = tangent.is_exact | blurred | (outcome.steps == 0) | (problem.rtol > 0)
-    holds, _ = _judge(penalised(problem, jnp.maximum(landed, 0)), x + times(tangent.landing, slope))
+    holds, _ = judge(penalised(problem, jnp.maximum(landed, 0)), x + times(tangent.landing, slope))
     lands = ~unbound & ~retry & tangent.reaches & (landed >= 0) & close & holds.stationary
 
     lower = jnp.where(inside | retry, old.lower, multiplier)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.vectors import Block, Scalar, Scalars
-from tajax._methods.driver import Watch
+from tajax._methods.driver import Monitor
 from tajax._methods.method import Method
 from tajax._methods.system import System
 from tajax._operators.linear_map import LinearMap
@@ -19,16 +19,16 @@ class Plan(NamedTuple):
     """How to solve a problem, and its derivatives. All of it is static."""
 
     method: Method
-    watch: Watch
+    monitor: Monitor
     derivative_method: Method
-    derivative_watch: Watch
+    derivative_monitor: Monitor
     on_failure: OnFailure
     exact: bool = False
     """Whether the user is known to have given no tolerance."""
 
     def for_derivatives(self) -> "Plan":
         """The plan of a solve that only a derivative needs."""
-        return self._replace(method=self.derivative_method, watch=self.derivative_watch)
+        return self._replace(method=self.derivative_method, monitor=self.derivative_monitor)
 
 
 class Problem(eqx.Module):

@@ -23,6 +23,7 @@ from tajax._blocks.vectors import (
     times,
 )
 from tajax._factors.factor import Factor
+from tajax._methods import stopping
 from tajax._methods.system import Sides, System
 from tajax._objective.problem import Problem
 from tajax._objective.screening import Fault, matrix_fault, rough_size, sides_fault
@@ -164,6 +165,12 @@ def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides
         b_unit=residual_unit,
     )
     return sides, units
+
+
+def judge(problem: Problem, x: Block) -> tuple[stopping.Tests, Array]:
+    """Which promises the user's x keeps, and its status if it keeps one."""
+    sides, units = scaled_sides(problem, problem.b, None)
+    return stopping.judge(problem.system, sides, units.from_user(x))[1:]
 
 
 def in_own_units(problem: Problem) -> tuple[Problem, Units]:

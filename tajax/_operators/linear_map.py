@@ -6,16 +6,20 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
+from tajax._blocks.control import in_groups
 from tajax._blocks.vectors import (
     Block,
     Scalar,
     Scalars,
+    column_squares,
     norm,
     probe,
     ratio,
+    real_dtype,
     safe_norm,
+    squared,
     times,
     unit_of,
 )
@@ -23,6 +27,12 @@ from tajax._operators.entry_list import EntryList
 
 # Products with A and Aᴴ in the estimate of ‖A‖. Six bring it within a factor of about n^(1/10).
 _POWER_STEPS = 3
+
+# Products with Aᴴ in the estimate of the lengths of the columns.
+_PROBES = 8
+
+# A sparse product's memory grows with its vectors, so entries are found from this many at a time.
+_PRODUCTS_AT_ONCE = 16
 
 
 class LinearMap(eqx.Module):
@@ -65,11 +75,23 @@ class LinearMap(eqx.Module):
         return None
 
     def as_array(self) -> Inexact[Array, "m n"]:
-        """A's entries, by n products if it does not store them."""
-        entries = self.entries()
+        """A's entries, by min(m, n) products if it does not store them."""
+        entries, (m, n) = self.entries(), self.shape
         if entries is not None:
             return entries
-        return self.matvec(jnp.eye(self.shape[1], dtype=self.dtype)).T
+        units = jnp.eye(min(m, n), dtype=self.dtype)
+        products = in_groups(self.matvec if n <= m else self.rmatvec, _PRODUCTS_AT_ONCE, units)
+        return products.T if n <= m else products.conj()
+
+    def column_lengths(self) -> Float[Array, " n"]:
+        """Exact if the entries are stored, and otherwise within a factor of about 2."""
+        if (entries := self.entries()) is not None:
+            return jnp.sqrt(column_squares(entries))
+        if (listed := self.entry_list()) is not None:
+            squares = jnp.zeros(self.shape[1], real_dtype(self.dtype))
+            return jnp.sqrt(squares.at[listed.columns].add(squared(listed.values), mode="drop"))
+        images = self.rmatvec(probe(_PROBES * self.shape[0], self.dtype).reshape(_PROBES, -1))
+        return jnp.sqrt(3 * column_squares(images) / _PROBES)  # a probe's mean square is a third
 
     def rough_norm(self) -> Scalar:
         """A lower bound on ‖A‖ that is good enough to scale by: a dense A's largest entry."""

@@ -15,7 +15,7 @@ from tajax._blocks.products import matmul, row_gram, shards_of
 from tajax._blocks.vectors import Block, entrywise, times
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
-from tajax._operators.wrappers import RowScaled, Scaled
+from tajax._operators.wrappers import Masked, RowScaled, Scaled
 
 # A 64-bit copy of more entries than this leaves the cache, and takes longer than the product that
 # it is for. So such a matrix is widened in runs of rows, if it is this many runs long.
@@ -34,6 +34,8 @@ def widened(A: LinearMap, precision: Precision) -> LinearMap:
     if isinstance(A, RowScaled):  # the roots of the weights have been rounded
         weights = precision.widen(A.weights)
         return RowScaled(widened(A.inner, precision), weights, jnp.sqrt(weights))
+    if isinstance(A, Masked):
+        return Masked(widened(A.inner, precision), A.free)
     if isinstance(A, Scaled):
         return Scaled(widened(A.inner, precision), precision.widen(A.root))
     return _WideDense(A.matrix) if isinstance(A, DenseMap) else precision.widen(A)
@@ -54,26 +56,12 @@ def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:
     return G if roots is None else times(roots, entrywise(roots, G))
 
 
-class _WideDense(LinearMap):
+class _WideDense(DenseMap):
     """A 32-bit matrix that acts on 64-bit vectors."""
-
-    matrix: Inexact[Array, "m n"]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape[0], self.matrix.shape[1]
 
     @property
     def dtype(self) -> np.dtype:
         return np.promote_types(self.matrix.dtype, np.float64)
-
-    @property
-    def cost(self) -> int:
-        return self.matrix.size
-
-    @property
-    def is_dense(self) -> bool:
-        return True
 
     def entries(self) -> Inexact[Array, "m n"]:
         return self.matrix.astype(self.dtype)

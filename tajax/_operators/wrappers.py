@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.meshes import mesh_size
 from tajax._blocks.vectors import Block, Scalar, Scalars, entrywise, times
@@ -104,6 +104,25 @@ class RowScaled(Wrapper):
 def weighted(A: LinearMap, weights: Float[Array, " m"] | None) -> LinearMap:
     """√W A; None stands for the identity."""
     return A if weights is None else RowScaled(A, weights, jnp.sqrt(weights))
+
+
+class Masked(Wrapper):
+    """A with zeros for the columns that are not free. Each vector of a block has its own mask."""
+
+    free: Bool[Array, "k n"]
+
+    @property
+    def is_dense(self) -> bool:
+        return self.inner.is_dense and len(self.free) == 1
+
+    def matvec(self, x: Block) -> Block:
+        return self.inner.matvec(jnp.where(self.free, x, 0))
+
+    def rmatvec(self, y: Block) -> Block:
+        return jnp.where(self.free, self.inner.rmatvec(y), 0)
+
+    def entries(self) -> Inexact[Array, "m n"] | None:
+        return jnp.where(self.free, self.inner.as_array(), 0) if self.is_dense else None
 
 
 class Damped(Wrapper):

@@ -27,7 +27,7 @@ from tajax._calls.prepare import choose_method, read_matrix, still_known
 from tajax._factors.factor import CUTOFF
 from tajax._inputs.matrices import align, read_vector
 from tajax._inputs.numbers import is_valid, read_number, read_step_limit
-from tajax._methods.driver import Watch
+from tajax._methods.driver import Monitor
 from tajax._objective.inverse import Inverse
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Known, Units, in_own_units, scaled_problem
@@ -128,8 +128,8 @@ def _smallest_radius(
     A, b, x_frame, b_frame = align(*lax.stop_gradient((given, b)))
     atol, gap = lax.stop_gradient((atol.astype(b.real.dtype), gap.astype(b.real.dtype)))
     method = choose_method(None, A)
-    watch = Watch(method.default_max_steps(min(A.shape)))
-    plan, no_ridge = Plan(method, watch, method, watch, "ignore"), jnp.zeros_like(atol)[None]
+    monitor = Monitor(method.default_max_steps(min(A.shape)))
+    plan, no_ridge = Plan(method, monitor, method, monitor, "ignore"), jnp.zeros_like(atol)[None]
     shared = scaled_problem(A, b, known=still_known(known, given, A), ridge=no_ridge, atol=atol)
     shared = replace(shared, system=method.setup(shared.system, no_ridge, sweep=True))
 

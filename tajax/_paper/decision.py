@@ -9,10 +9,9 @@ Nothing is squared before it is divided by a power of two near its size, so any 
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
@@ -34,8 +33,6 @@ from tajax._inputs.numbers import is_valid, read_step_limit
 from tajax._methods.geometry import PivotRule, nearest_on_segment, passes_pivot_test
 from tajax._operators.frames import Frame
 from tajax._paper.membership import DistanceBounds, Hyperplane, Membership
-
-Rows = TypeVar("Rows")
 
 # The paper's bound is about (R/ε)² steps, so this reaches ε near R/300 wherever the point lies.
 _DEFAULT_MAX_STEPS = 100_000
@@ -65,7 +62,7 @@ class ConvexSet(eqx.Module):
         """The point that the coefficients make, and the iterate with its true residual."""
 
 
-class _Walk(NamedTuple):
+class _Descent(NamedTuple):
     iterate: Iterate
     steps: Int[Array, " k"]
     running: Flags
@@ -104,12 +101,12 @@ def decide(
     def next_round(state: tuple[_Verdict, Flags, Array]) -> tuple[_Verdict, Flags, Array]:
         old, is_open, first = state
         # The first round only judges the start, which also measures the slack.
-        walk = _Walk(old.iterate, old.steps, is_open & ~first)
-        walk = _descend(convex_set, p, walk, old.slack, atol, rule, max_steps)
-        new = _judge(convex_set, p, walk, usable, atol, rule)
+        descent = _Descent(old.iterate, old.steps, is_open & ~first)
+        descent = _descend(convex_set, p, descent, old.slack, atol, rule, max_steps)
+        new = _judge(convex_set, p, descent, usable, atol, rule)
         nearer = safe_norm(new.iterate.residual) < safe_norm(old.iterate.residual)
         undecided = usable & ~new.inside & ~new.outside & (new.steps < max_steps)
-        return _where(is_open, new, old), is_open & undecided & (first | nearer), jnp.array(False)
+        return choose(is_open, new, old), is_open & undecided & (first | nearer), jnp.array(False)
 
     never, zero = jnp.zeros(len(p), bool), jnp.zeros_like(start.error)
     no_bounds, no_plane = DistanceBounds(zero, zero), Hyperplane(p, zero)
@@ -131,21 +128,21 @@ def decide(
 def _descend(
     convex_set: ConvexSet,
     p: Block,
-    walk: _Walk,
+    descent: _Descent,
     slack: Scalars,
     atol: Scalar,
     rule: PivotRule,
     max_steps: Int[Array, ""],
-) -> _Walk:
+) -> _Descent:
     """Step toward pivots until p' is within `atol` of p, or has no pivot, or stops moving."""
     rounding = sum_error(1, p.dtype)
     noise = rounding * safe_norm(p) / 16
 
-    def step(walk: _Walk) -> _Walk:
-        residual, coefficients, error = walk.iterate
+    def step(descent: _Descent) -> _Descent:
+        residual, coefficients, error = descent.iterate
         normal, distance = unit_rows(residual)
         pivot, pivot_coefficients = convex_set.farthest(normal)
-        has_pivot = _has_pivot(rule, walk.steps, inner(normal, pivot) + slack, p, residual)
+        has_pivot = _has_pivot(rule, descent.steps, inner(normal, pivot) + slack, p, residual)
 
         segment = pivot - p + residual
         shrink = 1 / unit_of(segment)
@@ -157,28 +154,30 @@ def _descend(
         )
 
         moves = (moved.residual != residual).any(axis=-1) & jnp.isfinite(moved.error)
-        taken = walk.running & has_pivot & moves
-        steps = walk.steps + taken.astype(jnp.int32)
+        taken = descent.running & has_pivot & moves
+        steps = descent.steps + taken.astype(jnp.int32)
         left = safe_norm(moved.residual)
         # At rounding level the steps can also go round in a circle.
         stuck = (left >= distance) & (left <= rounding * safe_norm(p))
         near = (left + slack / 2 <= atol) | (left <= noise) | stuck
-        return _Walk(_where(taken, moved, walk.iterate), steps, taken & ~near & (steps < max_steps))
+        return _Descent(
+            choose(taken, moved, descent.iterate), steps, taken & ~near & (steps < max_steps)
+        )
 
-    return lax.while_loop(lambda walk: walk.running.any(), step, walk)
+    return lax.while_loop(lambda descent: descent.running.any(), step, descent)
 
 
 def _judge(
-    convex_set: ConvexSet, p: Block, walk: _Walk, usable: Flags, atol: Scalar, rule: PivotRule
+    convex_set: ConvexSet, p: Block, descent: _Descent, usable: Flags, atol: Scalar, rule: PivotRule
 ) -> _Verdict:
     """What the iterate proves, with every rounding error taken against the claim."""
-    point, iterate = convex_set.recompute(p, walk.iterate)
+    point, iterate = convex_set.recompute(p, descent.iterate)
     normal, distance = unit_rows(iterate.residual)
     extent, extent_error = convex_set.extent(normal)
     rounding = sum_error(p.shape[-1], p.dtype)
     offset = extent + extent_error
     # XLA flushes what falls below the least normal number to zero, allowances included.
-    flushes = jnp.where((p != 0).any(axis=-1) | (point != 0).any(axis=-1), walk.steps + 4, 0)
+    flushes = jnp.where((p != 0).any(axis=-1) | (point != 0).any(axis=-1), descent.steps + 4, 0)
     flushed = flushes.astype(distance.dtype) * (p.shape[-1] * jnp.finfo(p.dtype).tiny)
     height_error = rounding * (safe_norm(p) + jnp.abs(extent)) + flushed
     lower = inner(normal, p) - offset - height_error
@@ -189,12 +188,12 @@ def _judge(
     )
 
     slack = extent_error + height_error + (upper - distance)
-    no_pivot = ~_has_pivot(rule, walk.steps, extent + slack, p, iterate.residual)
+    no_pivot = ~_has_pivot(rule, descent.steps, extent + slack, p, iterate.residual)
     inside = (bounds.upper <= atol) & usable
     outside = no_pivot & (bounds.lower > 0) & ~inside
     hyperplane = Hyperplane(choose(outside, normal, 0), jnp.where(outside, offset, 0))
     # The descent gets twice the slack, so that what it proposes is rarely rejected.
-    return _Verdict(iterate, point, walk.steps, inside, outside, bounds, hyperplane, 2 * slack)
+    return _Verdict(iterate, point, descent.steps, inside, outside, bounds, hyperplane, 2 * slack)
 
 
 def _has_pivot(
@@ -205,12 +204,3 @@ def _has_pivot(
     residual = times(shrink, residual)
     reach = shrink * extent * safe_norm(residual)
     return passes_pivot_test(rule, steps, reach, times(shrink, p), residual)
-
-
-def _where(flags: Flags, if_true: Rows, if_false: Rows) -> Rows:
-    """Row by row, one state or the other."""
-    return jax.tree.map(
-        lambda a, b: choose(flags, a, b) if a.ndim == 2 else jnp.where(flags, a, b),
-        if_true,
-        if_false,
-    )

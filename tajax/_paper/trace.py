@@ -13,7 +13,7 @@ from tajax._blocks.vectors import Block, Flags, Scalars, norm, safe_norm
 from tajax._calls.prepare import read_matrix, still_known
 from tajax._inputs.matrices import align, read_vector
 from tajax._inputs.numbers import read_number, read_steps
-from tajax._methods.driver import Snapshot, Watch
+from tajax._methods.driver import Monitor, Snapshot
 from tajax._methods.geometry import excluded_radius, is_pivot
 from tajax._methods.method import Method
 from tajax._methods.triangle import Triangle
@@ -82,9 +82,9 @@ def trace(
         True True
     """
     A, known, method = read_matrix(A, method)
-    watch = Watch(read_steps(steps, "steps"), _record)
+    monitor = Monitor(read_steps(steps, "steps"), _record)
     atol = read_number(atol, "atol", may_be_infinite=True)
-    return _trace(A, known, read_vector(A, b, "b"), atol, method, watch)
+    return _trace(A, known, read_vector(A, b, "b"), atol, method, monitor)
 
 
 class _Log(NamedTuple):
@@ -103,14 +103,14 @@ def _record(log: _Log, step: Snapshot) -> _Log:
 
 @entry_point()
 def _trace(
-    given: UserMap, known: Known | None, b: PyTree, atol: Array, method: Method, watch: Watch
+    given: UserMap, known: Known | None, b: PyTree, atol: Array, method: Method, monitor: Monitor
 ) -> Trace:
     A, b, x_frame, b_frame = align(*lax.stop_gradient((given, b)))
-    real, length = b.real.dtype, max(watch.max_steps, 1)
+    real, length = b.real.dtype, max(monitor.max_steps, 1)
     problem = scaled_problem(A, b, known=still_known(known, given, A), atol=atol.astype(real))
     sides, units = scaled_sides(problem, b, None)
     log = _Log(jnp.zeros((len(b), length, A.shape[1]), b.dtype), jnp.zeros((len(b), length), real))
-    outcome = method.compute(method.setup(problem.system, None), sides._replace(log=log), watch)
+    outcome = method.compute(method.setup(problem.system, None), sides._replace(log=log), monitor)
     scaled, x_unit = problem.unweighted, units.b_unit * problem.root**2
 
     def describe(x: Block, radius: Scalars) -> tuple[Scalars, Scalars, Flags]:
@@ -122,7 +122,7 @@ def _trace(
         return units.b_unit * norm(residual), lower_bound, witness
 
     index = jnp.minimum(
-        jnp.arange(watch.max_steps, dtype=jnp.int32)[:, None], outcome.steps[None] - 1
+        jnp.arange(monitor.max_steps, dtype=jnp.int32)[:, None], outcome.steps[None] - 1
     )
     x, radius = (field[jnp.arange(len(b))[None], index] for field in outcome.log)
     initial = jnp.zeros(len(b), real)

@@ -22,7 +22,7 @@ from tajax._inputs.underflow import check_no_underflow
 from tajax._methods.method import Method
 from tajax._operators.dense import DenseMap
 from tajax._regression.centring import Centred, centre, shares_of
-from tajax._regression.noise import Noise, Removed, measure_noise, remove_noise, stray_part
+from tajax._regression.noise import Cleaned, remove_noise
 from tajax._regression.options import read_flag
 from tajax._results.blame import run_checked
 from tajax._results.failure import OnFailure, check_on_failure
@@ -194,16 +194,18 @@ def _fitted(
         no_centre = jnp.zeros_like(features, shape=features.shape[1:])
         return Fit(solve(features, targets, **options), no_centre, no_level)
 
-    A, b, noise = _centre_both(features, targets, weights, ridge, max(eps, epsilon(dtype)))
+    A, b, cleaned = _centre_both(features, targets, weights, ridge, max(eps, epsilon(dtype)))
     # Centring would make zeros of data that is too small. As it came, it fails the solve.
     solution = solve(
         jnp.where(underflows(features, in_matrix=True), features, A.rows),
         jnp.where(underflows(targets, in_matrix=False), targets, b.rows),
         **options,
     )
+    x = solution.x
     # A ridge can make x stray from the row space, but bounds may rightly hold it outside.
-    may_stray = ridge is not None and bounds is None
-    x, level = _restore(solution.x, A, b, noise if may_stray else None)
+    if cleaned is not None and ridge is not None and bounds is None:
+        x = cleaned.in_row_space(x)
+    level = b.centre + (b.offset - jnp.matmul(A.offset, x, precision="highest"))
     return Fit(eqx.tree_at(lambda solution: solution.x, solution, x), A.centre, level)
 
 
@@ -233,25 +235,15 @@ def _read_data(data: dict[str, Any], weights: Any) -> tuple[Any, Any, Any]:
 
 def _centre_both(
     features: Array, targets: Array, weights: Array | None, ridge: Array | None, eps: float
-) -> tuple[Centred, Centred, tuple[Noise, Removed] | None]:
+) -> tuple[Centred, Centred, Cleaned | None]:
     real = real_dtype(features.dtype)
     weights = jnp.ones(len(features), real) if weights is None else weights.astype(real)
     A, b = centre(features, weights), centre(targets, weights)
     if features.size == 0:
         return A, b, None
     ridge = jnp.zeros((), real) if ridge is None else ratio(ridge.astype(real), weights.sum())
-    noise = measure_noise(A.rows, A.centre, shares_of(weights), ridge, eps)
-    cleaned, removed = remove_noise(A.rows, noise)
-    return A._replace(rows=cleaned), b, (noise, removed)
-
-
-def _restore(
-    x: Array, A: Centred, b: Centred, noise: tuple[Noise, Removed] | None
-) -> tuple[Array, Array]:
-    """The coefficients, and the prediction at the centre."""
-    if noise is not None:
-        x = x - stray_part(x, A.rows, *noise)
-    return x, b.centre + (b.offset - jnp.matmul(A.offset, x, precision="highest"))
+    cleaned = remove_noise(A.rows, A.centre, shares_of(weights), ridge, eps=eps)
+    return A._replace(rows=cleaned.features), b, cleaned
 
 
 @jax.jit

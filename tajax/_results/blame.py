@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array
 
 from tajax._blocks.entry import is_eager
-from tajax._blocks.manual_axes import devices_may_diverge
 from tajax._blocks.sizes import smallest_normal, underflow_mark
 from tajax._blocks.vectors import working_dtype
 from tajax._operators.dense import DenseMap
@@ -51,9 +50,8 @@ def run_checked(
             return result
         message = messages(subject)[message_index(code)]
     else:
-        alone = jax.sharding.get_abstract_mesh().manual_axes and devices_may_diverge()
         try:
-            return run("raise alone" if alone else "raise")
+            return run("raise")
         except eqx.EquinoxRuntimeError as error:  # under `grad` or `vmap`, but not under `jit`
             message = _own_part(str(error))
     if "NONFINITE" in message and (complaint := _complaint(given)):

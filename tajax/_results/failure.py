@@ -1,17 +1,13 @@
 """What `on_failure` does inside a compiled program, for a solve and its derivative solves alike."""
 
-import _thread
 import os
 from collections.abc import Callable
-from concurrent.futures import Future
-from functools import lru_cache, partial
+from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import AbstractMesh
 from jaxtyping import Array, Int, PyTree
 
@@ -22,8 +18,7 @@ from tajax._blocks.vectors import Scalars
 from tajax._results.faults import message_index, messages
 from tajax._results.status import NONFINITE, is_converged
 
-# Users choose among the first three. The last raises without telling the other devices.
-OnFailure: TypeAlias = Literal["raise", "nan", "ignore", "raise alone"]
+OnFailure: TypeAlias = Literal["raise", "nan", "ignore"]
 
 # Equinox reads this once too, as it is imported.
 EQUINOX_MODE = os.environ.get("EQX_ON_ERROR", "raise")
@@ -53,10 +48,8 @@ def guard_on_mesh(
         failed = code == NONFINITE if on_failure == "ignore" else ~is_converged(code)
         return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
     worst = max_in_batch(jnp.maximum(1 + message_index(code, fault), 0))
-    mesh = mesh_of(code)
-    if on_failure == "raise" and mesh.manual_axes:
-        worst = lax.pmax(worst, mesh.manual_axes)
-    zero = jnp.where(worst > 0, 0, _on_every_device(partial(_check, subject), mesh)(worst))
+    check = _on_every_device(partial(_check, subject), mesh_of(code))
+    zero = jnp.where(worst > 0, 0, check(worst))
     results = jnp.where(worst > 0, jnp.nan, jnp.ones_like(like)), riders
     return jax.tree.map(lambda part: part + zero.astype(part.dtype), results)
 
@@ -74,34 +67,4 @@ def _on_every_device(check: Callable[[Array], Array], mesh: AbstractMesh) -> Cal
 
 def _check(subject: str, worst: Int[Array, ""]) -> Int[Array, ""]:
     """0 if `worst` is, and otherwise an error with the message of that number, counted from 1."""
-    if EQUINOX_MODE == "breakpoint":  # the debugger needs the user's frames
-        return _equinox_check(subject)(worst, worst > 0, worst)
-    return _traced_apart(subject, jax.sharding.get_abstract_mesh())(worst, worst > 0, worst)[0]
-
-
-def _equinox_check(subject: str) -> Callable[[Array, Array, Array], Array]:
-    return partial(eqx.branched_error_if, msgs=["", *messages(subject)])
-
-
-@lru_cache
-def _traced_apart(subject: str, mesh: AbstractMesh) -> Callable[..., list[Array]]:
-    """Equinox's check, traced in a thread whose stack holds none of the user's calls.
-
-    Only that check makes `filter_jit` raise an `EquinoxRuntimeError`. It reports the stack of the
-    call that traced it, which for a cached trace is some earlier call. A bare thread has no frames
-    of `threading` to report either.
-    """
-    traced: Future = Future()
-    trace_check = jax.make_jaxpr(_equinox_check(subject))
-    number, flag = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
-
-    def trace() -> None:
-        try:
-            with jax.sharding.use_abstract_mesh(mesh), jax.check_tracer_leaks(False):
-                check = trace_check(number, flag, number)
-            traced.set_result(check)
-        except Exception as error:
-            traced.set_exception(error)
-
-    _thread.start_new_thread(trace, ())
-    return jaxpr_as_fun(traced.result())
+    return eqx.branched_error_if(worst, worst > 0, worst, ["", *messages(subject)])

@@ -5,7 +5,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from tajax._results.status import MAX_STEPS, NONFINITE
+from tajax._results.status import INFEASIBLE, MAX_STEPS, NONFINITE
 
 NOT_FINITE = "holds NaN or inf. Fill or drop that entry, or give its row a weight of 0."
 TOO_SMALL = "holds numbers below the normal range, which count as 0. Rescale it, or use float64."
@@ -40,6 +40,8 @@ _REASONS = (
     "be positive definite, and its derivatives need a unique minimiser.",
     "met a value that it cannot use (NONFINITE): its answer overflows, or it was given an invalid "
     "number. Rescale the data, or use float64.",
+    "found that no x meets the equality constraints (INFEASIBLE), within the bounds if there are "
+    "any. Mend or drop the rows of C and d that contradict the others, or widen the bounds.",
 )
 _ALTERNATIVES = 'With on_failure="nan" a failed item gives NaN, and with "ignore" its best iterate.'
 
@@ -66,4 +68,5 @@ def messages(subject: str) -> tuple[str, ...]:
 
 def message_index(code: Array, fault: Array | int = 0) -> Array:
     """Which message a status has. It is negative for one that converged."""
-    return code - MAX_STEPS + (code == NONFINITE).astype(code.dtype) * fault
+    is_named = ((code == NONFINITE) & (fault > 0)).astype(code.dtype)
+    return code - MAX_STEPS + is_named * (INFEASIBLE - NONFINITE + fault)

@@ -8,8 +8,16 @@ import numpy as np
 from jaxtyping import Array, Int
 
 # The codes are part of the public interface: add to the end, and never renumber.
-SOLVED, LEAST_SQUARES, ON_BOUNDARY, MAX_STEPS, STALLED, NONFINITE = range(6)
-_NAMES = ("SOLVED", "LEAST_SQUARES", "ON_BOUNDARY", "MAX_STEPS", "STALLED", "NONFINITE")
+SOLVED, LEAST_SQUARES, ON_BOUNDARY, MAX_STEPS, STALLED, NONFINITE, INFEASIBLE = range(7)
+_NAMES = (
+    "SOLVED",
+    "LEAST_SQUARES",
+    "ON_BOUNDARY",
+    "MAX_STEPS",
+    "STALLED",
+    "NONFINITE",
+    "INFEASIBLE",
+)
 
 
 def is_converged(code: Int[Array, "..."]) -> Array:
@@ -29,6 +37,7 @@ class Status:
     | `MAX_STEPS` | 3 | the steps ran out |
     | `STALLED` | 4 | rounding allows no more progress |
     | `NONFINITE` | 5 | NaN or inf in the input or the answer, or an invalid traced argument |
+    | `INFEASIBLE` | 6 | no x meets the equality constraints, within the bounds if there are any |
 
     `==` and `!=` give boolean arrays, also under `jit`. `code` holds the integers.
 
@@ -47,6 +56,7 @@ class Status:
     MAX_STEPS: ClassVar["Status"]
     STALLED: ClassVar["Status"]
     NONFINITE: ClassVar["Status"]
+    INFEASIBLE: ClassVar["Status"]
 
     def __init__(self, code: Any) -> None:
         self.code = code

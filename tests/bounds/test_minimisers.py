@@ -165,6 +165,39 @@ def test_bounds_that_hold_the_plain_answer_do_not_change_it():
     assert relative_error(solve(A, b, -most, most, kind="prepared").x, expected) < 1e-5
 
 
+def assert_no_longer_than_need_be(A, b):
+    A, b = A.astype(np.float32), b.astype(np.float32)
+    solution, expected = solve(A, b), by_scipy(A, b)
+    assert_minimises(solution, A, b)
+    ours, theirs = (np.linalg.norm(b - double(A) @ double(x)) for x in (solution.x, expected))
+    if ours > (1 - 1e-4) * theirs - 1e-6 * np.linalg.norm(b):
+        assert np.linalg.norm(solution.x) <= 10 * np.linalg.norm(expected)
+
+
+def test_a_faint_column_is_not_used_where_the_others_fit_as_well():
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        A = np.c_[rng.uniform(0.02, 0.5, (6, 7)), np.full(6, 1e-6)]
+        assert_no_longer_than_need_be(A, A[:, :7] @ rng.random(7) + 0.01 * rng.normal(size=6))
+
+
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("shape", [(20, 60), (60, 40), (12, 100)])
+def test_a_basis_of_many_widths_gets_no_vast_coefficient_for_nothing(shape):
+    t = np.linspace(0, 1, shape[0])[:, None]
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        centres, widths = rng.random(shape[1]), 10 ** rng.uniform(-2.7, 0, shape[1])
+        b = 2 + np.sin(6 * t[:, 0]) + seed % 2 * 0.1 * rng.normal(size=len(t))
+        assert_no_longer_than_need_be(np.exp(-(((t - centres) / widths) ** 2)), b)
+
+
+def test_equal_columns_share_their_amount_wherever_the_solve_starts():
+    A, b = tall()[0][:, [0, 1, 2, 3, 4, 5, 6, 7, 0]], tall()[0] @ np.r_[4, np.ones(7), 0]
+    for x0 in (0, 4 * np.eye(9)[0], 4 * np.eye(9)[8]):
+        assert_allclose(solve(A, b, x0=x0).x, np.r_[2, np.ones(7), 2], rtol=1e-5)
+
+
 def test_a_start_at_the_answer_saves_steps():
     A, b = tall(3)
     for arguments, options in [

@@ -47,6 +47,17 @@ else:
     ]
 
 
+def must_converge(A, kind, method):
+    """A dense factor serves any A. Steps need a gap at the cutoff, and a κ that suits them."""
+    is_default = method is None
+    if isinstance(method, tajax.RoundedTriangle) or (is_default and kind in ("dense", "prepared")):
+        return True
+    values = np.linalg.svdvals(double(A))
+    kept = values[values > eps(A.dtype) * values[0]]
+    most = 3 if isinstance(method, tajax.Triangle) else 1e3 if is_default else 1e2
+    return np.all(most * kept >= values[0])
+
+
 @pytest.mark.thorough(after=3)
 @pytest.mark.parametrize(("shape", "dtype", "kind", "method"), CASES)
 def test_a_converged_status_is_true_and_the_certificate_holds(shape, dtype, kind, method):
@@ -57,7 +68,7 @@ def test_a_converged_status_is_true_and_the_certificate_holds(shape, dtype, kind
         options = {"x0": x0, "rtol": rtol, "atol": atol, "max_steps": 1000, "on_failure": "ignore"}
         return tajax.solve(KINDS[kind](A), b, method=method, **options)
 
-    converged = []
+    demanded = []
 
     @settings(max_examples=SWEEP or 60)
     @given(
@@ -81,9 +92,11 @@ def test_a_converged_status_is_true_and_the_certificate_holds(shape, dtype, kind
         x0 = start * of_b / of_A * double(gaussian(rng, n, dtype))
         A, b, x0 = (value.astype(dtype) for value in (of_A * A, of_b * b, x0))
         solution = solve(A, b, x0, float(rtol), float(atol * of_b))
-        converged.append(bool(solution.converged))
+        if must_converge(A, kind, method) and abs(scales[1] - scales[0]) <= reach:
+            demanded.append(seed)
+            assert solution.converged, solution.status
         if solution.status != tajax.Status.NONFINITE:
             assert_status_is_true(solution, A, b, rtol=rtol, atol=atol * of_b)
 
     check()
-    assert np.mean(converged) > 0.5
+    assert len(demanded) >= 5

@@ -115,7 +115,8 @@ def test_debug_nans_and_the_leak_checker_find_nothing_in_a_singular_gradient():
     np.testing.assert_allclose(gradient, np.linalg.pinv(A).sum(axis=0))
 
 
-def test_a_solve_runs_without_jit():
+def test_a_solve_runs_without_jit(monkeypatch):
+    monkeypatch.setattr("tajax._blocks.entry._SWITCHES", ())  # or the solve would turn jit back on
     A, b = system(4, 3, rank=2)
     with jax.disable_jit():
         assert_accurate(tajax.solve(A, b), A, b)

@@ -105,15 +105,21 @@ def test_a_matvec_that_talks_to_other_devices_is_refused():
 
 
 @pytest.mark.parametrize("options", [{}, {"check_vma": False}, {"axis_names": {"j"}}])
-def test_a_failure_on_one_device_raises_on_all(options):
-    @jax.jit
-    @partial(jax.shard_map, mesh=MESH, in_specs=P("j"), out_specs=P(), **options)
-    def mean(b):
-        return lax.pmean(tajax.solve(AS[0], b[0], method=PLAIN).x, "j")
+def test_a_failure_on_one_device_raises_or_else_reaches_the_others_as_nan(options):
+    @partial(jax.jit, static_argnums=1)
+    def x_of(bs, on_failure):
+        def local(b):
+            x = tajax.solve(AS[0], b[0], method=PLAIN, on_failure=on_failure).x
+            return (lax.pmean(x, "j") if on_failure == "nan" else x)[None]
 
-    assert_allclose(mean(BS), least_squares(AS[0], BS.mean(axis=0)))
+        return jax.shard_map(local, mesh=MESH, in_specs=P("j"), out_specs=P("j"), **options)(bs)
+
+    spoilt = BS * [[1], [np.nan]]
+    assert_allclose(x_of(BS, "nan")[0], least_squares(AS[0], BS.mean(axis=0)))
+    assert np.isnan(x_of(spoilt, "nan")).all()
+    assert_allclose(x_of(BS, "raise")[1], least_squares(AS[0], BS[1]))
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="b holds NaN"):
-        mean(BS * [[1], [np.nan]]).block_until_ready()
+        x_of(spoilt, "raise").block_until_ready()
 
 
 def test_devices_may_solve_different_numbers_of_systems():

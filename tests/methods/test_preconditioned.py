@@ -6,7 +6,7 @@ import scipy.sparse
 
 import tajax
 from tests.oracles import along, minimiser, pairing, random_like
-from tests.systems import assert_accurate, gaussian, relative_error, system
+from tests.systems import assert_accurate, double, gaussian, relative_error, system
 
 
 @jax.jit
@@ -80,6 +80,35 @@ def test_the_backward_solve_is_preconditioned_too_and_x_may_be_a_pytree():
 
     gradient = jax.jit(jax.grad(loss))(np.ones(41, np.float32))
     assert relative_error(gradient, np.append(scales / (scales**2 + 1e-6), 0)) < 1e-5
+
+
+@jax.jit
+def jacobi_step(A, b, ridge, cotangent):
+    def x(A, b):
+        diagonal = jnp.sum(A**2, axis=0) + ridge
+        return tajax.solve(A, b, ridge=ridge, preconditioner=lambda x: x / diagonal).x
+
+    x, pull_back = jax.vjp(x, A, b)
+    return x, *pull_back(cotangent)
+
+
+@pytest.mark.parametrize("ridge", [0.01, 0.1, 1.0, 10.0])
+@pytest.mark.parametrize("column", ["year", "dollars"])
+def test_jacobis_preconditioner_serves_a_raw_table_and_its_gradient(column, ridge):
+    for seed in range(10):
+        rng, m = np.random.default_rng(seed), 200
+        large = rng.integers(1990, 2021, m) if column == "year" else rng.lognormal(13, 1, m)
+        A = np.c_[large, np.ones(m), rng.integers(2, size=(m, 3)), rng.normal(size=(m, 3))]
+        b, g = A[:, 1:] @ rng.normal(size=7) + rng.normal(size=m), rng.normal(size=8)
+        given = [np.float32(part) for part in (A, b + seed % 2 * large, ridge, g)]
+        A, b, ridge, g = map(double, given)
+        root = np.linalg.inv(np.linalg.qr(np.r_[A, np.sqrt(ridge) * np.eye(8)], "r"))
+        x, y = root @ (A @ root).T @ b, root @ root.T @ g
+        exact = x, np.outer(b - A @ x, y) - np.outer(A @ y, x), A @ y
+        # What a change in the last digit of b does to x.
+        blur = np.finfo(np.float32).eps * np.linalg.norm(b) * np.linalg.norm(root, 2)
+        allowed = 1e-3 + 10 * blur / np.linalg.norm(x)
+        assert max(map(relative_error, jacobi_step(*given), exact)) < allowed
 
 
 @pytest.mark.thorough

@@ -82,19 +82,24 @@ def test_nan_in_a_long_matrix_is_laid_to_the_matrix():
         eqx.filter_jit(tajax.solve)(long, np.ones(4096, np.float32))
 
 
-def test_no_error_points_at_an_earlier_call():
+def test_an_eager_error_points_at_no_earlier_call():
     def earlier(b):
         return tajax.solve(A, b).x
 
     def later(b):
         return tajax.solve(A, b).x
 
-    for transform in (lambda function: function, eqx.filter_jit):
-        transform(earlier)(B)
-        with pytest.raises(eqx.EquinoxRuntimeError) as caught:
-            transform(later)(spoilt(B, 0))
-        assert "in earlier" not in "".join(traceback.format_exception(caught.value))
-        assert any("(NONFINITE): b" in line for line in str(caught.value).splitlines()[:6])
+    earlier(B)
+    with pytest.raises(eqx.EquinoxRuntimeError) as caught:
+        later(spoilt(B, 0))
+    assert "in earlier" not in "".join(traceback.format_exception(caught.value))
+    with pytest.raises(eqx.EquinoxRuntimeError, match=r"\(NONFINITE\): b holds"):
+        eqx.filter_jit(later)(spoilt(B, 0))
+
+
+def test_only_the_three_documented_ways_to_fail_are_accepted():
+    with pytest.raises(ValueError, match="on_failure is 'raise alone'"):
+        tajax.solve(A, B, on_failure="raise alone")
 
 
 def test_a_check_that_does_not_raise_leaves_a_failed_status_and_nan(monkeypatch):

@@ -44,6 +44,6 @@ def collectives(compiled):
     return found
 
 
-def first_stage(found):
-    """The exchanges in one step of a solve, without those of a stage that it falls back on."""
-    return [c for c in found if c.in_a_step and "branch_1_fun/steps/" not in c.source]
+def in_steps(found):
+    """The exchanges of one step of every loop over steps that the program holds."""
+    return [collective for collective in found if collective.in_a_step]

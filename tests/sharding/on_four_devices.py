@@ -9,7 +9,7 @@ from jax.sharding import AxisType
 
 import tajax
 from tests.oracles import minimiser
-from tests.sharding.collectives import collectives, first_stage
+from tests.sharding.collectives import collectives, in_steps
 from tests.sharding.support import (
     NO_MEMORY,
     assert_close,
@@ -64,7 +64,7 @@ def test_a_solve_exchanges_what_is_documented_and_fails_on_every_device():
     A, b = system(400, N, rank=7, k=K)
     sharded = by_rows(mesh, A, b)
     solve = jax.jit(tajax.solve).lower(*sharded).compile()
-    step = first_stage(collectives(solve))
+    step = in_steps(collectives(solve))
     assert sum(collective.bytes for collective in step) == 8 * K * N
     solution = solve(*sharded)
     x = exact(A, b)[0]
@@ -109,7 +109,7 @@ def test_an_operator_leaves_its_array_in_place():
         x, found = run(jax.sharding.auto_axes(solve, out_sharding=jax.P()), *by_rows(mesh, A, b))
     assert_close(x, exact(A, b)[0])
     assert largest(found) == N
-    assert sum(collective.bytes for collective in first_stage(found)) == 8 * (N + 1)
+    assert sum(collective.bytes for collective in in_steps(found)) == 8 * (N + 1)
 
 
 def test_an_eager_solve_with_a_sparse_matrix_takes_a_sharded_b():

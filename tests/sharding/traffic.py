@@ -5,7 +5,7 @@ import numpy as np
 from jax.sharding import AxisType
 
 import tajax
-from tests.sharding.collectives import collectives, first_stage
+from tests.sharding.collectives import collectives, in_steps
 from tests.sharding.support import NO_MEMORY, by_rows, mesh_of, place
 
 
@@ -25,7 +25,7 @@ def main(m=8192, n=64, k=8):
     for name, (arguments, options) in cases.items():
         solve = jax.jit(tajax.solve, static_argnames="method")
         found = collectives(solve.lower(*arguments, **options).compile())
-        step = first_stage(found)
+        step = in_steps(found)
         largest = max(c.bytes for c in found)
         print(f"{name}: {sum(c.bytes for c in step):,} bytes a step, at most {largest:,} at once")
         for collective in step:

@@ -1,71 +1,149 @@
 """The plain problem on the free columns, which differ from one right-hand side to the next.
 
-It is always posed as for a tall A, since even a wide A's free columns are usually independent.
+It is posed as for a tall A, since even a wide A's free columns are usually independent. Their Gram
+matrix is then a part of A's own. Only a very wide A is factored by its rows.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Inexact, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from tajax._blocks.batching import per_column
 from tajax._blocks.control import each_row
-from tajax._blocks.products import contract, gram, matmul
 from tajax._blocks.queueing import update_rows
-from tajax._blocks.vectors import (
-    Block,
-    Flags,
-    Scalars,
-    choose,
-    epsilon,
-    largest,
-    norm,
-    power_of_two,
-    ratio,
-    times,
-)
-from tajax._factors.factor import Square
-from tajax._factors.qr import thin_qr
-from tajax._methods.bounded.budget import Budget, budget_for, with_entries
-from tajax._methods.bounded.free_gram import FreeGram
-from tajax._methods.bounded.optimality import ColumnSizes, Mask, direction_at
-from tajax._methods.driver import Loop, Watch, take_steps
+from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, norm, ratio, times
+from tajax._factors.building import Gram, Request, build_factor, whole_gram
+from tajax._methods.bounded.optimality import Mask
+from tajax._methods.conjugate import ConjugateTriangle, step_cost
+from tajax._methods.driver import Monitor
+from tajax._methods.factored import solve_factored
 from tajax._methods.method import Method
+from tajax._methods.rounded import RoundedTriangle
 from tajax._methods.system import Augmented, Outcome, Sides, System
 from tajax._operators.dense import DenseMap
-from tajax._operators.linear_map import LinearMap
-from tajax._operators.wrappers import Wrapper
-from tajax._results.status import SOLVED, STALLED
+from tajax._operators.wrappers import Masked
+from tajax._results.status import SOLVED
 
 T = TypeVar("T")
 
-# A trusted factor leaves an eighth of the error at the worst, and nearly always far less.
-_MOST_REFINEMENTS = 12
+# An A that is not dense is made so if it has this few columns or rows, or if its Gram matrix takes
+# no longer than the second figure's steps.
+_FEW_COLUMNS = 64
+_AFFORDABLE_STEPS = 2000
+
+# Past this many columns a row, their Gram matrix is too large a thing to factor.
+_WIDEST = 4
+
+# A group's factors should fit a core's cache, but its products want at least a few rows.
+_CACHED_NUMBERS = 2**21
+_FEWEST = 8
+
+# How many copies of each array XLA keeps for one right-hand side, with a margin.
+_SQUARES, _MATRICES, _VECTORS = 16, 4, 16
 
 
-class Masked(Wrapper):
-    """A with zeros for its held columns. Each vector of a block has its own mask."""
+class FreeColumns(eqx.Module):
+    """A, ready for solves on any of its columns. They factor it if it is dense."""
 
-    free: Mask
+    system: System
+    gram: Gram | None
+    double: bool | None = eqx.field(static=True)
+    steps: ConjugateTriangle | None = eqx.field(static=True)
+    """The method, unless there are factors."""
+    group: int = eqx.field(static=True)
+    """How many right-hand sides go at once."""
 
-    @property
-    def is_dense(self) -> bool:
-        return False
+    @classmethod
+    def of(cls, method: Method, system: System, copies: int) -> "FreeColumns":
+        """The way that fits the method's `memory_bytes`, for `copies` matrices."""
+        assert isinstance(method, RoundedTriangle | ConjugateTriangle)
+        A, (m, n), s = system.A, system.A.shape, system.short
+        double = method.double if isinstance(method, RoundedTriangle) else None
+        numbers = method.memory_bytes // (copies * A.dtype.itemsize)
+        is_cheap = s <= _FEW_COLUMNS or m * n * s <= _AFFORDABLE_STEPS * step_cost(A)
+        is_wanted = isinstance(method, RoundedTriangle) and not method.only_if_it_pays
+        by_rows = n > max(_WIDEST * m, _FEW_COLUMNS)
+        each = _SQUARES * (m if by_rows else n) ** 2 + _VECTORS * (m + n)
+        copied = _MATRICES * m * n * (by_rows or double is False or A.dtype.itemsize > 4)
+        room = numbers - 2 * m * n * (not A.is_dense)
+        if (is_cheap or is_wanted or (A.is_dense and not system.wide)) and each <= room:
+            group = max(min(room // (each + copied), max(_FEWEST, _CACHED_NUMBERS // each)), 1)
+            system = system if A.is_dense else replace(system, A=DenseMap(A.as_array()))
+            gram = None if by_rows else whole_gram(system.A, double)
+            return cls(system.with_close_norm(), gram, double, None, group)
+        group = min(numbers // (n * s) or _FEWEST, math.ceil(_CACHED_NUMBERS / _VECTORS / (m + n)))
+        steps = method.steps if isinstance(method, RoundedTriangle) else method
+        return cls(system.with_close_norm(), None, double, steps, group)
 
-    def matvec(self, x: Block) -> Block:
-        return self.inner.matvec(jnp.where(self.free, x, 0))
+    def only(self, free: Mask, sides: Sides, monitor: Monitor) -> "Subproblem":
+        """The free columns of one right-hand side."""
+        own = System(Masked(self.system.A, free), self.system.norm, wide=False, rough=False)
+        if self.steps is None:
+            if self.gram is None:
+                own = replace(own, A=DenseMap(own.A.as_array()), wide=True)
+            request = Request(own.wide, self.double, many=False)
+            factor, size = build_factor(own.A, sides.ridge, request, self.gram)
+            own = replace(own, factor=factor, norm=size)
+        given = Sides(None, sides.ridge, sides.rtol, 0 * sides.rtol)  # type: ignore[arg-type]
+        return Subproblem(own, self.steps, given, Monitor(monitor.max_steps))
 
-    def rmatvec(self, y: Block) -> Block:
-        return jnp.where(self.free, self.inner.rmatvec(y), 0)
+
+class Subproblem(NamedTuple):
+    """One right-hand side's free columns, set up."""
+
+    system: System
+    steps: ConjugateTriangle | None
+    sides: Sides
+    monitor: Monitor
+
+    def rank_and_condition(self) -> tuple[Int[Array, " 1"], Scalars]:
+        """−1 and 1 without a factor."""
+        if self.system.factor is None:
+            return jnp.full(1, -1, jnp.int32), jnp.ones_like(self.sides.rtol)
+        return self.system.factor.root.rank[None], self.system.factor.root.condition[None]
+
+    def solve(self, long: Block | None, short: Block | None) -> Augmented:
+        """The augmented system whose T is these columns. The blocks may have several rows."""
+        if not self.system.wide:
+            return self._own(long, short)
+        # With T = Aᴴ, the factor gives the t that fits Aᴴt to `short`, and fits by A.
+        damped, ridge = self.system.is_damped(self.sides.ridge), self.sides.ridge
+        if short is None:
+            assert long is not None
+            x, dual, outside, code = self._own(None, -long)
+            residual = -outside if ridge is None else -outside - times(ridge, dual)
+            return Augmented(residual, x, jnp.zeros_like(x), code)
+        rest, t, _, code = self._own(short, None)
+        fit = self.solve(choose(~damped, t, 0) + (0 if long is None else long), None)
+        v = fit.v if ridge is None else fit.v + times(jnp.where(damped, ratio(1, ridge), 0), rest)
+        return Augmented(fit.u - t, v, choose(~damped, rest, 0), jnp.maximum(code, fit.code))
+
+    def _own(self, long: Block | None, short: Block | None) -> Augmented:
+        k = len(short if long is None else long)  # type: ignore[arg-type]
+        sides = jax.tree.map(lambda part: jnp.broadcast_to(part, k), self.sides)
+        if self.steps is not None:
+            return self.steps.compute_augmented(self.system, long, short, sides, self.monitor)
+        solved = solve_factored(self.system, (long, short), sides, self.monitor)[0]
+        return Augmented(solved.u, solved.v, solved.null_part, solved.code)
+
+
+def each_alone(function: Callable[..., T], *rows: PyTree) -> T:
+    """`function` of each row as a block of its own, and so with a matrix of its own."""
+
+    def one(*row: PyTree) -> T:
+        return jax.tree.map(lambda part: part[0], function(*jax.tree.map(lambda a: a[None], row)))
+
+    return each_row(one, *rows)
 
 
 class FreeSystem(System):
-    """A system whose A is `Masked`."""
+    """For the derivative rule, a system whose A is `Masked`."""
 
     whole: System = eqx.field(kw_only=True)
     free: Mask = eqx.field(kw_only=True)
@@ -75,45 +153,32 @@ class FreeSystem(System):
     @classmethod
     def of(cls, whole: System, free: Mask, independent: Flags) -> "FreeSystem":
         """The free columns of `whole`."""
-        masked = Masked(whole.A, free)
-        return cls(
-            masked,
-            whole.norm,
-            wide=False,
-            rough=False,
-            whole=whole,
-            free=free,
-            independent=independent,
-        )
+        own = {"whole": whole, "free": free, "independent": independent}
+        return cls(Masked(whole.A, free), whole.norm, wide=False, rough=False, **own)  # type: ignore[arg-type]
 
     def has_full_rank(self, ridge: Scalars | None) -> Flags:
         return self.is_damped(ridge) | self.independent
 
 
 class OnFreeColumns(Method):
-    """What the derivative rule needs of a `FreeSystem`, whose minimiser is known already.
+    """The method for a `FreeSystem`.
 
     No factor is kept from one solve to the next, as there would be one for every right-hand side.
     """
 
     method: Method = eqx.field(static=True)
 
-    def compute(self, system: System, sides: Sides, watch: Watch) -> Outcome:
-        """The start, which must be the minimiser."""
-        assert sides.start is not None
-        residual, zero = sides.b - system.A.matvec(sides.start), jnp.zeros(len(sides.b), jnp.int32)
+    def compute(self, system: System, sides: Sides, monitor: Monitor) -> Outcome:
+        """A start must be the minimiser, and is taken as it is."""
+        zero, ones = jnp.zeros(len(sides.b), jnp.int32), jnp.ones_like(sides.rtol)
+        if sides.start is None:
+            u, x, null_part, code = self.compute_augmented(system, sides.b, None, sides, monitor)
+            return Outcome(x, code, zero, zero, ones, u, ones > 0, null_part)
+        x, residual = sides.start, sides.b - system.A.matvec(sides.start)
         # Where the columns fit b, the residual is as small as the ridge, and has lost its digits.
         cancelled = norm(residual) < epsilon(residual.dtype) ** 0.25 * norm(sides.b)
-        return Outcome(
-            x=sides.start,
-            code=zero + SOLVED,
-            steps=zero,
-            rank=zero,
-            condition=jnp.ones_like(sides.rtol),
-            partner=residual,
-            has_partner=~(system.is_damped(sides.ridge) & cancelled),
-            leftover=jnp.zeros_like(sides.start),
-        )
+        has_dual = ~(system.is_damped(sides.ridge) & cancelled)
+        return Outcome(x, zero + SOLVED, zero, zero, ones, residual, has_dual, jnp.zeros_like(x))
 
     def compute_augmented(
         self,
@@ -121,155 +186,30 @@ class OnFreeColumns(Method):
         long: Block | None,
         short: Block | None,
         sides: Sides,
-        watch: Watch,
+        monitor: Monitor,
         *,
         need_v: bool = True,
     ) -> Augmented:
         assert isinstance(system, FreeSystem)
-        if short is not None:
-            short = jnp.where(system.free, short, 0)
-        sizes = [largest(v) for v in (long, short) if v is not None]
-        unit = power_of_two(jnp.maximum(sizes[0], sizes[-1]))
-        long, short = jax.tree.map(partial(times, 1 / unit), (long, short))
-        request = _Request(system.free, long, short, sides)
-        *blocks, code = per_column(_solve_augmented, (self.method, watch), system.whole, request)
-        return Augmented(*(times(unit, block) for block in blocks), code)  # type: ignore[call-arg]
-
-
-class _Request(NamedTuple):
-    free: Mask
-    long: Block | None
-    short: Block | None
-    sides: Sides
+        rows = system.free, long, None if short is None else jnp.where(system.free, short, 0), sides
+        return per_column(_solve_augmented, (self.method, monitor), system.whole, rows)
 
 
 def _solve_augmented(
-    method: Method, watch: Watch, system: System, request: _Request, copies: int
+    method: Method, monitor: Monitor, system: System, rows: tuple, copies: int
 ) -> Augmented:
-    (m, n), k = system.A.shape, len(request.free)
+    (m, n), k, long = system.A.shape, len(rows[0]), rows[1]
     no_long, no_short = jnp.zeros((k, m), system.A.dtype), jnp.zeros((k, n), system.A.dtype)
-    found = Augmented(no_long, no_short, no_short, jnp.full(k, SOLVED, jnp.int32))
+    code = jnp.full(k, SOLVED, jnp.int32)
+    found = Augmented(no_long if long is None else long, no_short, no_short, code)
     if not system.short or not k:
-        return found if request.long is None else found._replace(u=request.long)
-    budget = budget_for(method, system, request.sides.ridge is not None, copies)
-    system = with_entries(system) if budget.dense else system
-    waiting = jnp.ones(k, bool)
-    if budget.gram_group:
-        G, columns = gram(system.A.as_array()), ColumnSizes.of(system.A)
-        by_gram = partial(_by_gram, system, G, columns, watch)
-        found = update_rows(by_gram, budget.gram_group, waiting, request, found)
-        waiting = found.code != SOLVED
+        return found
+    columns = FreeColumns.of(method, system, copies)
 
-    def by_plain_method(request: _Request, _: Augmented, wanted: Flags) -> Augmented:
-        request = request._replace(free=request.free & wanted[:, None])
-        return _each_alone(partial(_augmented_alone, system, budget, watch), request)
+    def alone(free: Mask, long: Block | None, short: Block | None, sides: Sides) -> Augmented:
+        return columns.only(free, sides, monitor).solve(long, short)
 
-    return update_rows(by_plain_method, budget.plain_group, waiting, request, found)
+    def update(rows: tuple, _: Augmented, __: Flags) -> Augmented:
+        return each_alone(alone, *rows)
 
-
-def _by_gram(
-    system: System,
-    G: Square,
-    columns: ColumnSizes,
-    watch: Watch,
-    request: _Request,
-    zeros: Augmented,
-    _: Flags,
-) -> Augmented:
-    """Iterative refinement on the Cholesky factor. The code is STALLED where that is not enough."""
-    sides, lengths = request.sides, columns.with_ridge(request.sides)
-    long = zeros.u if request.long is None else request.long
-    short = zeros.v if request.short is None else request.short
-    factor = FreeGram.of(G, lengths, request.free)
-    pull = short if request.long is None else short + system.A.rmatvec(long)
-    v, inverse_norm, trusted = factor.solve_and_judge(system, sides.ridge, pull)
-
-    def refine(state: tuple[Block, Block, Flags], active: Flags) -> tuple[Block, Block, Flags]:
-        u, v, settled = state
-        change = choose(active, factor.solve(short + direction_at(system, sides, v, u)), 0)
-        # The next change would be this one times κ² eps, and v cannot be better than κ eps.
-        size = norm(lengths * v) + norm(long)
-        settled |= inverse_norm * norm(lengths * change) <= size
-        return u - system.A.matvec(change), v + change, settled
-
-    (u, v, settled), _steps, _log = take_steps(
-        refine,
-        lambda loop: trusted & ~loop.state[2] & (loop.steps < _MOST_REFINEMENTS),
-        lambda state: (state[1], norm(state[0]), None),
-        Loop((long - system.A.matvec(v), v, trusted & False), zeros.code * 0, None),
-        sides,
-        watch,
-    )
-    code = jnp.where(trusted & settled, SOLVED, STALLED).astype(jnp.int32)
-    return Augmented(u, v, jnp.where(lengths > 0, 0, short), code)
-
-
-def least_norm(system: System, budget: Budget, free: Mask, sides: Sides, watch: Watch) -> Outcome:
-    """The shortest minimiser on each right-hand side's free columns, by the plain method."""
-
-    def alone(row: tuple[Mask, Sides]) -> Outcome:
-        free, sides = row
-        own, Z = _own_system(system, budget, free, sides.ridge)
-        outcome = budget.plain.compute(own, sides, watch)
-        return outcome if Z is None else outcome._replace(x=contract(outcome.x, Z, axis=1))
-
-    return _each_alone(alone, (free, sides))
-
-
-def _each_alone(solve: Callable[[PyTree], T], rows: PyTree) -> T:
-    """`solve` on each row as a block of its own, and so with a matrix of its own."""
-
-    def one(row: PyTree) -> T:
-        return jax.tree.map(lambda part: part[0], solve(jax.tree.map(lambda part: part[None], row)))
-
-    return each_row(one, rows)
-
-
-def _augmented_alone(system: System, budget: Budget, watch: Watch, request: _Request) -> Augmented:
-    free, long, short, sides = request
-    own, Z = _own_system(system, budget, free, sides.ridge)
-    short = None if short is None else jnp.where(free, short, 0)
-    inside = short if Z is None or short is None else contract(short, Z)
-    u, v, leftover, code = budget.plain.compute_augmented(own, long, inside, sides, watch)
-    if Z is not None:
-        v, leftover = contract(v, Z, axis=1), contract(leftover, Z, axis=1)
-    if Z is not None and short is not None and inside is not None:
-        outside, damped = short - contract(inside, Z, axis=1), own.is_damped(sides.ridge)
-        leftover = leftover + choose(~damped, outside, 0)
-        if sides.ridge is not None:
-            v = v + times(jnp.where(damped, ratio(1, sides.ridge), 0), outside)
-    return Augmented(u, jnp.where(free, v, 0), jnp.where(free, leftover, 0), code)
-
-
-def _own_system(
-    system: System, budget: Budget, free: Mask, ridge: Scalars | None
-) -> tuple[System, Float[Array, "n m"] | None]:
-    """One right-hand side's system, set up. For a wide dense A it is that of A Z, with Z."""
-    A: LinearMap = Masked(system.A, free)
-    Z = None
-    if budget.dense:
-        entries = jnp.where(free, system.A.as_array(), 0)
-        if system.wide:
-            Z = _row_space(entries, free[0])
-            entries = matmul("mn,nj->mj", entries, Z)
-        A = DenseMap(entries)
-    own = System(A, jnp.zeros_like(system.norm), wide=False, rough=True)
-    return budget.plain.setup(own, ridge), Z
-
-
-def _row_space(entries: Inexact[Array, "m n"], free: Array) -> Float[Array, "n m"]:
-    """Orthonormal or zero columns whose span holds the rows. If they can, they only select."""
-    m, places = len(entries), jnp.cumsum(free, dtype=jnp.int32) - 1
-    selection = free[:, None] & (places[:, None] == jnp.arange(m, dtype=jnp.int32)[None])
-    order = jnp.argsort(~free, stable=True)
-    basis = thin_qr(entries.T[order])[0][jnp.argsort(order)]
-    # A QR leaves dependent rows as short columns, which would pass for ones in other units.
-    basis = matmul("nm,mj->nj", basis, _hartley(m, basis.dtype))
-    return jnp.where(places[-1] < m, selection.astype(entries.dtype), basis)
-
-
-def _hartley(size: int, dtype: np.dtype) -> Square:
-    """An orthogonal matrix that spreads each entry of a vector over all of them."""
-    index = jnp.arange(size, dtype=jnp.uint32)
-    angles = (jnp.outer(index, index) % size).astype(dtype) * (2 * np.pi / size)
-    return (jnp.cos(angles) + jnp.sin(angles)) / size**0.5
+    return update_rows(update, columns.group, jnp.ones(k, bool), rows, found)

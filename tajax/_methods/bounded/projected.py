@@ -14,20 +14,17 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from tajax._blocks.control import any_in_batch
-from tajax._blocks.queueing import where_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, inner, norm, ratio, times
 from tajax._factors.factor import CUTOFF
 from tajax._methods import stopping
 from tajax._methods.bounded.optimality import (
     BoxedSides,
-    Point,
     direction_at,
     fit_level,
-    keeps_promise,
     measure,
     norms_at,
 )
-from tajax._methods.driver import Loop, Watch, take_steps
+from tajax._methods.driver import Loop, Monitor, take_steps
 from tajax._methods.stopping import Norms
 from tajax._methods.system import System
 
@@ -64,8 +61,10 @@ class _Move(NamedTuple):
     """Half the fall in the objective."""
 
 
-def descend(system: System, boxed: BoxedSides, x: Block, limit: int, watch: Watch) -> Point:
-    """Take at most `limit` steps from x."""
+def descend(
+    system: System, boxed: BoxedSides, x: Block, monitor: Monitor
+) -> tuple[Block, Int[Array, " k"], Flags]:
+    """Where the steps lead from x, how many they are, and whether that is a minimiser."""
     sides, longest = boxed.sides, jnp.max(boxed.lengths, axis=1, keepdims=True)
     scales = ratio(1, jnp.minimum(_ALIKE * boxed.lengths, longest) ** 2)
     unit_norm = jnp.maximum(ratio(system.norm, longest[:, 0]), 1)
@@ -90,7 +89,7 @@ def descend(system: System, boxed: BoxedSides, x: Block, limit: int, watch: Watc
 
         def unfinished(loop: Loop[_State]) -> Flags:
             usable = jnp.isfinite(sum(loop.state.norms))
-            return ~finished & ~stops(loop.state) & usable & (loop.steps < limit)
+            return ~finished & ~stops(loop.state) & usable
 
         state, steps, _ = take_steps(
             partial(_step, system, boxed, scales),
@@ -98,22 +97,22 @@ def descend(system: System, boxed: BoxedSides, x: Block, limit: int, watch: Watc
             lambda state: (state.x, state.norms.residual, None),
             Loop(state, steps, None),
             sides,
-            watch,
+            monitor,
         )
         checked = afresh(state.x)
-        finished |= stops(state) & keeps_promise(system, boxed, checked.norms)
+        finished |= stops(state) & stopping.promises(system, sides, checked.norms).either
         return checked, steps, finished, rounds + 1
 
     def going(carried: tuple[_State, Array, Flags, Array]) -> Array:
         _, steps, finished, rounds = carried
-        return any_in_batch(~finished & ((steps < limit) | (rounds == 0)) & (rounds < _MOST_ROUNDS))
+        may_step = (steps < monitor.max_steps) | (rounds == 0)
+        return any_in_batch(~finished & may_step & (rounds < _MOST_ROUNDS))
 
     zero: Int[Array, " k"] = jnp.zeros(len(x), jnp.int32)
     state, steps, finished, _ = lax.while_loop(
         going, one_round, (afresh(x), zero, zero > 0, jnp.zeros((), jnp.int32))
     )
-    unique = system.is_damped(sides.ridge) | ~boxed.box.frees(state.x).any(axis=1)
-    return Point(state.x, steps, finished, unique, zero - 1, jnp.ones_like(sides.rtol))
+    return state.x, steps, finished
 
 
 def _step(system: System, boxed: BoxedSides, scales: Block, state: _State, active: Flags) -> _State:
@@ -126,7 +125,7 @@ def _step(system: System, boxed: BoxedSides, scales: Block, state: _State, activ
     search = steepest + times(carried, jnp.where(boxed.box.frees(x), state.search, 0))
     search = choose(inner(search, direction) > _STEEP * slope, search, steepest)
     norms = norms_at(boxed, state.norms.b, x, residual, direction)
-    return _State(x, residual, direction, search, *where_rows(active, (norms, slope), state[4:]))
+    return _State(x, residual, direction, search, *choose(active, (norms, slope), state[4:]))
 
 
 def _best_move(system: System, boxed: BoxedSides, state: _State, active: Flags) -> _Move:
@@ -153,7 +152,7 @@ def _best_move(system: System, boxed: BoxedSides, state: _State, active: Flags) 
         gain = inner(change, state.direction) - curvature(change, image) / 2
         better, length = trying & (gain > move.gain), _SHORTER * length
         more = (length > straight) & (length > _SHORTER ** (_TRIALS - 0.5) * best)
-        return where_rows(better, _Move(x, image, gain), move), length, trying & ~better & more
+        return choose(better, _Move(x, image, gain), move), length, trying & ~better & more
 
     start = move, best, active & (straight < best)
     return lax.while_loop(lambda carried: any_in_batch(carried[2]), attempt, start)[0]

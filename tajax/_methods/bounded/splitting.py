@@ -15,7 +15,8 @@ from tajax._blocks.vectors import Block, Flags, ratio
 from tajax._factors.factor import Square
 from tajax._inputs.bounds import Box
 from tajax._methods.bounded.optimality import BoxedSides, view_of
-from tajax._methods.driver import Loop, Watch, take_steps
+from tajax._methods.driver import Loop, Monitor, take_steps
+from tajax._methods.multipliers import meet_constraints
 from tajax._methods.system import System
 
 # The shift ρ, for columns of length 1. The best is near the least eigenvalue of the free columns'
@@ -27,8 +28,8 @@ _RELAXATION = 1.8
 
 # A step is this many iterations. Steps go on while this share of the guesses still changes.
 _ITERATIONS = 10
-_MOST_STEPS = 8
-_RESTLESS = 0.125
+_MOST_STEPS = 16
+_RESTLESS = 0.04
 
 
 class _State(NamedTuple):
@@ -38,7 +39,7 @@ class _State(NamedTuple):
 
 
 def guess(
-    system: System, G: Square, boxed: BoxedSides, x: Block, watch: Watch
+    system: System, G: Square, boxed: BoxedSides, x: Block, monitor: Monitor, constraints: int
 ) -> tuple[Block, Int[Array, " k"]]:
     """A point within the bounds that is nearer a minimiser than x, and the steps taken."""
     lengths, ridge = jnp.sqrt(jnp.diagonal(G))[None], boxed.sides.ridge
@@ -51,6 +52,14 @@ def guess(
     box = Box(boxed.box.lower * lengths, boxed.box.upper * lengths)
     pull = system.A.rmatvec(boxed.sides.b) / lengths / _SHIFT
     offset = contract(pull, smoothing)
+    if constraints:
+        rows, targets = (
+            system.A.as_array()[-constraints:] / lengths,
+            boxed.sides.b[:, -constraints:],
+        )
+        responses, zeros = contract(rows, smoothing)[None], jnp.zeros_like(rows.T)
+        offset = meet_constraints(offset, responses, rows, targets)[0]
+        smoothing = meet_constraints(smoothing, responses, rows, zeros)[0]
     shrink = 1 if ridge is None else 1 / (1 + ratio(ridge[:, None], _SHIFT * lengths**2))
 
     def iterate(_: int, point: Block) -> Block:
@@ -64,7 +73,7 @@ def guess(
 
     def unfinished(loop: Loop[_State]) -> Flags:
         restless = jnp.mean(loop.state.changed, dtype=G.dtype) > _RESTLESS
-        return restless & (loop.steps < min(_MOST_STEPS, watch.max_steps // 2))
+        return restless & (loop.steps < min(_MOST_STEPS, monitor.max_steps // 2))
 
     def x_at(state: _State) -> Block:
         point = shrink * state.point
@@ -82,7 +91,7 @@ def guess(
         lambda state: view_of(system, boxed, x_at(state)),
         start,
         boxed.sides,
-        watch,
+        monitor,
     )
     better = x_at(loop.state)
     return jnp.where(jnp.isfinite(better), better, x), loop.steps

@@ -1,0 +1,34 @@
+"""Meet linear constraints exactly, by moving the targets of the rows that stand for them.
+
+Rows C below A only pull Cx toward their targets. But x is linear in those, so one small solve finds
+the shift that makes Cx = d. The rows' residual is then that shift: the constraints' multiplier.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from tajax._blocks.products import matmul
+from tajax._blocks.vectors import Block, epsilon, ratio
+
+# A combination of constraints is out of x's reach if it responds by under this many eps.
+_UNREACHED = 64
+
+
+def meet_constraints(
+    x: Block, responses: Inexact[Array, "#k p n"], rows: Inexact[Array, "p n"], targets: Block
+) -> tuple[Block, Block]:
+    """The x that meets `targets`, or comes nearest, and the shift. It is differentiable.
+
+    `responses` says how x moves with the target of each row.
+    """
+    coupling = matmul("in,kjn->kij", rows, responses)
+    if len(rows) == 1:
+        inverse = ratio(1, coupling)
+    else:
+        cutoff = _UNREACHED * epsilon(x.dtype)
+        inverse = jnp.linalg.pinv(coupling, rtol=cutoff, hermitian=True)
+    shift = jnp.zeros_like(targets)
+    for _ in range(2):  # the second pass removes the rounding of the first
+        change = matmul("kij,kj->ki", inverse, targets - matmul("in,kn->ki", rows, x))
+        x, shift = x + matmul("kj,kjn->kn", change, responses), shift + change
+    return x, shift
