@@ -4,12 +4,11 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from tajax._inputs.numbers import read_static_limits
+from tajax._inputs.numbers import read_flag, read_static_limits
 from tajax._methods.method import Method
 from tajax._regression.options import (
     StaticBounds,
     learnt_ridge,
-    read_flag,
     read_ridge,
     read_static_bounds,
 )

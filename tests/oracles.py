@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 from tests.systems import C, double, eps, gaussian
@@ -27,6 +28,30 @@ def minimiser(A, b, *, x0=None, ridge=0.0, weights=None, radius=np.inf, cutoff=1
     free = x0 - basis @ (basis.conj().T @ x0)
     room = np.sqrt(radius**2 - np.linalg.norm(at(0)) ** 2)
     return at(0) + free * (1 if np.linalg.norm(free) <= room else room / np.linalg.norm(free))
+
+
+def penalised(A, b, ridge, *, weights=None, cutoff=1e-6):
+    """The answer with a ridge for each feature, which becomes rows. Columns keep a length near 1."""
+    root = np.ones(len(A)) if weights is None else np.sqrt(weights)
+    ridge = np.broadcast_to(ridge, A.shape[1])
+    scales = 1 / np.sqrt(1 + ridge)
+    stacked = np.r_[root[:, None] * double(A), np.diag(np.sqrt(ridge))] * scales
+    return scales * np.linalg.lstsq(stacked, np.pad(root * double(b), (0, len(ridge))), cutoff)[0]
+
+
+def constrained(A, b, C, d, *, ridge=0.0, weights=None, cutoff=1e-6):
+    """The shortest minimiser with Cx = d, by the null-space method."""
+    root, n = np.ones(len(A)) if weights is None else np.sqrt(weights), A.shape[1]
+    A = np.r_[root[:, None] * double(A), np.sqrt(ridge) * np.eye(n)]
+    b = np.pad(root * double(b), (0, n))
+    x, null = (
+        np.linalg.lstsq(double(C), double(d), 1e-6)[0],
+        scipy.linalg.null_space(double(C), 1e-6),
+    )
+    if not null.size:
+        return x
+    inverse = scipy.linalg.pinv(A @ null, atol=cutoff * np.linalg.norm(A, 2), rtol=0)
+    return x + null @ inverse @ (b - A @ x)
 
 
 def along(function, arguments, direction, order=1, step=1e-3, one_sided=False):

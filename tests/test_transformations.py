@@ -15,7 +15,7 @@ import scipy.optimize
 from jax.experimental.sparse import BCOO
 
 import tajax
-from tests.oracles import along, minimiser, pairing, random_like
+from tests.oracles import along, constrained, minimiser, pairing, random_like
 
 M, N = 6, 3
 rng = np.random.default_rng(0)
@@ -27,10 +27,13 @@ BATCH = jax.tree.map(lambda *items: np.stack(items), POINT, OTHER)
 
 OPTIONS = {
     "ridge": 0.3,
+    "feature ridge": np.array([0.3, 0.01, 2]),
     "weights": np.array([1.0, 0, 2, 0.5, 3, 1]),
+    "target weights": np.array([[1.0, 0, 2, 0.5, 3, 1], [0, 1, 1, 1, 0, 2]]).T,
     "x0": np.array([0.1, -0.2, 0.05]),
     "radius": 0.4,
     "bounds": (-0.3, np.array([0.2, 5.0, 0.3])),
+    "equality": (np.array([[1.0, -1, 0.5]]), np.array([0.2])),
     "preconditioner": lambda x: np.array([1.0, 0.5, 2.0]) * x,
 }
 KINDS = {
@@ -41,13 +44,29 @@ KINDS = {
 }
 
 
-def oracle(A, b, *, bounds=None, preconditioner=None, **options):
-    if bounds is None:
-        return minimiser(A, b, **options)
-    root = np.sqrt(options.get("weights", np.ones(M)))
-    A = np.vstack([root[:, None] * A, np.sqrt(options.get("ridge", 0)) * np.eye(N)])
-    bounds = tuple(np.broadcast_to(side, N) for side in bounds)
-    return scipy.optimize.lsq_linear(A, np.pad(root * b, (0, N)), bounds, "bvls", tol=1e-15).x
+def ours(A, b, options, **static):
+    """With weights for each target, b is the first of two columns."""
+    named = {name.split()[-1]: value for name, value in options.items()}
+    if "target weights" not in options:
+        return tajax.solve(A, b, **static, **named).x
+    for name in {"feature ridge", "x0"} & set(options):
+        named[name.split()[-1]] = np.tile(options[name], (2, 1)).T
+    return tajax.solve(A, jnp.stack([b, 2 * b], axis=1), **static, **named).x[:, 0]
+
+
+def oracle(A, b, options):
+    """Weights and ridges become rows."""
+    weights = options.get("target weights", np.c_[options.get("weights", np.ones(M))])[:, 0]
+    ridge = options.get("ridge", options.get("feature ridge", 0))
+    A = np.vstack([np.sqrt(weights)[:, None] * A, np.sqrt(ridge) * np.eye(N)])
+    b, x0 = np.pad(np.sqrt(weights) * b, (0, N)), options.get("x0", np.zeros(N))
+    if "equality" in options:
+        C, d = options["equality"]
+        return x0 + constrained(A, b - A @ x0, C, d - C @ x0)
+    if "bounds" in options:
+        bounds = tuple(np.broadcast_to(side, N) for side in options["bounds"])
+        return scipy.optimize.lsq_linear(A, b, bounds, "bvls", tol=1e-15).x
+    return minimiser(A, b, x0=x0, radius=options.get("radius", np.inf))
 
 
 def each(exact):
@@ -117,13 +136,15 @@ FACTORS = [
     list(TRANSFORMATIONS),
     list(KINDS),
     ["full", "deficient"],
-    [None, "radius", "bounds", "preconditioner"],
-    [None, "ridge"],
-    [None, "weights"],
+    [None, "radius", "bounds", "equality", "preconditioner"],
+    [None, "ridge", "feature ridge"],
+    [None, "weights", "target weights"],
     [None, "x0"],
 ]
 APART = [
-    *({"transpose", option} for option in ("x0", "radius", "bounds")),  # x is not linear in b
+    # x is not linear in b
+    *({"transpose", option} for option in ("x0", "radius", "bounds", "equality")),
+    {"operator", "target weights"},  # its weights are always shaped like its b
     *({"deficient", option} for option in ("bounds", "preconditioner")),  # x is not the shortest
 ]
 
@@ -143,6 +164,7 @@ def pairwise_rows():
         yield tuple(filter(None, best))
 
 
+@pytest.mark.thorough(after=4)
 @pytest.mark.parametrize("row", list(pairwise_rows()), ids="-".join)
 def test_a_transformed_solve_agrees_with_numpy(row):
     transformation, kind, rank, *names = row
@@ -152,10 +174,10 @@ def test_a_transformed_solve_agrees_with_numpy(row):
     def solve(point, context=None):
         A = KINDS[kind](point["left"] @ RIGHT[rank])
         with context or contextlib.nullcontext():
-            return tajax.solve(A, point["b"], **static, **options).x
+            return ours(A, point["b"], options, **static)
 
     def exact(point):
-        return oracle(point["left"] @ RIGHT[rank], point["b"], **options)
+        return oracle(point["left"] @ RIGHT[rank], point["b"], options)
 
     found, expected = TRANSFORMATIONS[transformation](solve, exact)
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
@@ -172,6 +194,6 @@ def test_so_does_a_float32_sparse_solve_whose_default_is_a_factor(transformation
         return x.astype(float)
 
     def exact(point):
-        return oracle(point["left"] @ RIGHT["deficient"], point["b"])
+        return oracle(point["left"] @ RIGHT["deficient"], point["b"], {})
 
     np.testing.assert_allclose(*TRANSFORMATIONS[transformation](solve, exact), rtol=1e-4, atol=1e-5)

@@ -10,12 +10,27 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.meshes import spec_of
 from tajax._blocks.sizes import underflows
-from tajax._blocks.vectors import Block, Scalars, entrywise, power_of_two, times, unit_of
+from tajax._blocks.vectors import (
+    Block,
+    Scalar,
+    Scalars,
+    entrywise,
+    epsilon,
+    power_of_two,
+    resize,
+    safe_norm,
+    times,
+    unit_of,
+)
+from tajax._calls.columns import each_column
 from tajax._factors.leverage import build_leverage
 from tajax._inputs.dense_only import read_dense
 from tajax._inputs.host_data import check_host_data
-from tajax._inputs.matrices import align, read_map, read_vector
-from tajax._inputs.numbers import is_valid, read_number
+from tajax._inputs.matrices import align, check_sides, read_map, read_vector, read_weights
+from tajax._inputs.numbers import is_valid, read_flag
+from tajax._inputs.ridges import read_ridge, split_ridge, varies_by_column, varies_by_feature
+from tajax._objective.centring import centre, centre_features, shares_of
+from tajax._objective.extension import feature_scales, usable_lengths
 from tajax._objective.left_out import Data, left_out
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import without_garbage
@@ -23,7 +38,7 @@ from tajax._operators.linear_map import without_garbage
 
 @as_one_operation
 def leave_one_out(
-    A: Any, b: Any, *, ridge: ArrayLike | None = None, weights: Any = None
+    A: Any, b: Any, *, ridge: ArrayLike | None = None, weights: Any = None, intercept: bool = False
 ) -> Inexact[Array, "m *k"]:
     """For each row i, the residual bᵢ − Aᵢx of the x that `solve` fits without that row.
 
@@ -36,10 +51,11 @@ def leave_one_out(
     Args:
         A: a dense array or table, of shape (m, n).
         b: of shape (m,) or (m, k). The result has this shape.
-        ridge: 0 or more, as for `solve`: a scalar, or of shape (k,) for one to each column of b.
-        weights: of shape (m,), 0 or more. They weigh the fits, and not the residuals. A row of
-            weight 0 is in no fit, and gets its plain residual, or 0 if it holds NaN, inf or
-            a number whose square overflows.
+        ridge: 0 or more. It broadcasts against x, as for `solve`.
+        weights: 0 or more, of shape (m,) or shaped like b. They weigh the fits, and not the
+            residuals. A row of weight 0 is in no fit, and gets its plain residual, or 0 if it holds
+            NaN, inf or a number whose square overflows.
+        intercept: give each fit a constant term, which the ridge leaves alone, as `nn.fit` does.
 
     Example:
         >>> import tajax
@@ -52,18 +68,33 @@ def leave_one_out(
     )
     A = read_map(read_dense(A, "A", "leave_one_out", advice))
     b = read_vector(A, b, "b")
-    if weights is not None:
-        weights = read_number(read_vector(A, weights, "weights"), "weights", may_be_array=True)
-    ridge = read_number(0.0 if ridge is None else ridge, "ridge", may_be_array=True)
+    check_sides(A, b)
+    weights = None if weights is None else read_weights(A, weights, b)
+    ridge = read_ridge(0.0 if ridge is None else ridge, A, b)
     check_host_data({}, A, b, weights, ridge, "nan")
-    return _leave_one_out(A, b, ridge, weights)
+    return _leave_one_out(A, b, ridge, weights, read_flag(intercept, "intercept"))
 
 
 @entry_point(lambda _, b, *__: spec_of(b))
-def _leave_one_out(given: DenseMap, b: Array, ridge: Array, weights: Array | None) -> Array:
-    aligned, b, _, frame = align(given, b)
-    A, ridges = aligned.as_array(), frame.for_each_column(ridge.astype(b.real.dtype), "ridge")
+def _leave_one_out(
+    given: DenseMap, b: Array, ridge: Array, weights: Array | None, intercept: bool
+) -> Array:
+    has_own_weights = weights is not None and weights.ndim == 2
+    if has_own_weights or (varies_by_feature(ridge, b) and varies_by_column(ridge, b)):
+        weights = None if weights is None else jnp.broadcast_to(weights.T, b.T.shape).T
+        ridge = jnp.broadcast_to(ridge, (*ridge.shape[:-1], b.shape[1]))
+        return each_column(
+            lambda *own: _leave_one_out(given, *own, intercept), (b, ridge, weights), given, None
+        )
+    aligned, rows, x_frame, frame = align(given, b)
+    ridges, penalties = split_ridge(ridge.astype(rows.real.dtype), b, x_frame)
+    A, b, ridges = (
+        aligned.as_array(),
+        rows,
+        jnp.zeros(1, rows.real.dtype) if ridges is None else ridges,
+    )
     valid, padding = jax.vmap(is_valid)(ridges), jnp.zeros(b.shape, bool)
+    valid &= penalties is None or is_valid(penalties)
     if weights is not None:
         weights = frame.spread(weights)
         valid, masked, unclear = valid & is_valid(weights), weights == 0, (A, b)
@@ -71,15 +102,47 @@ def _leave_one_out(given: DenseMap, b: Array, ridge: Array, weights: Array | Non
         padding = (b != unclear[1]) | jnp.any(unclear[0] != A, axis=1)[None]
     valid = valid & jnp.isfinite(A).all() & jnp.isfinite(b).all(axis=1)
     valid &= ~underflows(A, in_matrix=True)[0] & ~underflows(b.T, in_matrix=False)[0]
-    residuals = _scaled(A, b, ridges, weights) if A.size and b.size else b
+    data, residuals = Data(A, b, weights), b
+    if intercept and b.size:
+        eps = epsilon(given.dtype) if jnp.issubdtype(given.dtype, jnp.inexact) else 0
+        data = _with_intercept(data, jnp.min(ridge).astype(ridges.dtype), eps)
+    if penalties is not None:
+        data = _with_penalties(data, penalties)
+    if data.A.size and b.size:
+        residuals = _scaled(data, ridges)[:, : len(A)]
+    if intercept:  # with no other row to fit, the prediction is 0
+        counts = jnp.ones(len(A), bool) if weights is None else weights > 0
+        residuals = jnp.where((counts & (counts.sum() == 1))[None] | ~counts.any(), b, residuals)
     factor = jnp.where(valid, jnp.ones_like(ridges), jnp.nan)
     return frame.from_rows(times(factor, jnp.where(padding, 0, residuals)))
 
 
-def _scaled(
-    A: Inexact[Array, "m n"], b: Block, ridges: Scalars, weights: Float[Array, " m"] | None
-) -> Block:
+def _with_intercept(data: Data, ridge: Scalar, eps: float) -> Data:
+    """The centred data, with a constant column that is about as long as the longest other."""
+    weights = jnp.ones(len(data.A), ridge.dtype) if data.weights is None else data.weights
+    A = centre_features(data.A, weights, ridge, eps)[0].rows
+    size = unit_of(entrywise(jnp.sqrt(shares_of(lax.stop_gradient(weights))), A.T).reshape(1, -1))
+    constant = jnp.broadcast_to(
+        size * power_of_two(jnp.sqrt(jnp.asarray(len(A), size.dtype))), len(A)
+    )
+    A = jnp.column_stack([A, constant.astype(A.dtype)])
+    return Data(A, centre(data.b.T, weights).rows.T, data.weights, constant)
+
+
+def _with_penalties(data: Data, penalties: Float[Array, " n"]) -> Data:
+    """The data with a row of I below it for each feature, whose weight is that feature's ridge."""
+    (m, n), count = data.A.shape, len(penalties)
+    weights = jnp.ones(m, penalties.dtype) if data.weights is None else data.weights
+    lengths = safe_norm(entrywise(jnp.sqrt(lax.stop_gradient(weights)), data.A.T))
+    scales = feature_scales(usable_lengths(lengths), jnp.pad(penalties, (0, n - count)))
+    A = entrywise(scales, jnp.concatenate([data.A, jnp.eye(count, n, dtype=data.A.dtype)]))
+    constant = None if data.constant is None else jnp.pad(data.constant, (0, count))
+    return Data(A, resize(data.b, m + count), jnp.concatenate([weights, penalties]), constant)
+
+
+def _scaled(data: Data, ridges: Scalars) -> Block:
     """The residuals, by way of a problem whose weights, A and b are near 1."""
+    A, b, weights, constant = data
     root, weight_unit = None, jnp.ones((), ridges.dtype)
     if weights is not None:
         weight_unit = power_of_two(jnp.sqrt(jnp.max(lax.stop_gradient(weights))))
@@ -92,9 +155,10 @@ def _scaled(
     most = float(jnp.finfo(ridges.dtype).max) ** 0.5
     ridges = jnp.minimum(ridges / (unit * weight_unit) / (unit * weight_unit), most)
     A, b = times(1 / unit, A), times(1 / b_unit, b)
+    constant = None if constant is None else constant / unit
 
     def at(b: Block, ridge: Array) -> Block:
-        return left_out(factor, Data(A, b, weights), ridge)
+        return left_out(factor, Data(A, b, weights, constant), ridge)
 
     each = at(b, ridges[0]) if len(ridges) == 1 else jax.vmap(at)(b[:, None], ridges)[:, 0]
     return times(b_unit, each)

@@ -21,10 +21,12 @@ def check_host_data(
     `given` has A and b by name, as the user passed them. The other arguments have been read, and
     `A` is a map or an array.
     """
-    for name, value in given.items():
+    for place, (name, value) in enumerate(given.items()):
         # Only where the NaN would raise an error in any case, and this one can name its column.
         if is_table(value) and on_failure == "raise" and (weights is None or _is_known(weights)):
-            check_no_nan(value, name, None if weights is None else np.asarray(weights))
+            known = None if weights is None else np.asarray(weights)
+            is_shared = known is not None and known.ndim == 2 and place == 0
+            check_no_nan(value, name, np.any(known, axis=1) if is_shared else known)  # type: ignore[arg-type]
     least = ridge.min(where=ridge > 0, initial=1) if isinstance(ridge, np.ndarray) else 1
     if isinstance(weights, np.ndarray) or least < _TINY_IN_FLOAT32:
         dtype = working_dtype(A.dtype, *(leaf.dtype for leaf in jax.tree.leaves(b)))

@@ -17,6 +17,7 @@ from tajax._blocks.meshes import REPLICATED, spec_of
 from tajax._blocks.vectors import Block, working_dtype
 from tajax._inputs.arrays import as_array, is_array_like
 from tajax._inputs.functions import Operator, function_map
+from tajax._inputs.numbers import read_number
 from tajax._inputs.sparse_formats import is_sparse, sparse_map
 from tajax._inputs.underflow import before_cast, check_no_underflow
 from tajax._operators.dense import DenseMap
@@ -88,13 +89,29 @@ def _is_list_of_numbers(value: Any) -> bool:
     )
 
 
-def align(A: UserMap, b: PyTree) -> Aligned:
-    """Check b against A, and promote both."""
+def read_weights(A: UserMap, weights: Any, b: PyTree) -> PyTree:
+    """Weights for the rows, or shaped like b."""
+    weights = read_vector(A, weights, "weights")
+    weights = jax.tree.map(partial(read_number, name="weights", may_be_array=True), weights)
+    if not isinstance(A, FunctionMap):
+        check_weights(weights, b)
+    return weights
+
+
+def check_weights(weights: Any, b: Any) -> None:
+    """Raise unless the weights have a shape that suits an array b."""
+    if weights.shape not in (b.shape[:1], b.shape):
+        own = f", or {b.shape} for each column to have its own" * (b.ndim == 2)
+        raise ValueError(
+            f"weights has the shape {weights.shape}. Give it the shape {b.shape[:1]}{own}."
+        )
+
+
+def check_sides(A: UserMap, b: PyTree) -> None:
+    """Raise unless b has a shape that suits a matrix. An Operator's frames check their own."""
     if isinstance(A, FunctionMap):
-        A = A.accepting(b)
-        b = jax.tree.map(partial(before_cast, dtype=A.dtype, in_matrix=False), b)
-        return Aligned(A, A.codomain.to_rows(b, "b"), A.domain, A.codomain)
-    m, n = A.shape
+        return
+    m = A.shape[0]
     if b.ndim not in (1, 2):
         raise ValueError(
             f"b has the shape {b.shape}. Give it the shape ({m},) or ({m}, k), and use jax.vmap "
@@ -105,11 +122,20 @@ def align(A: UserMap, b: PyTree) -> Aligned:
             f"b has {len(b)} rows but A has {m}. "
             f"For many right-hand sides, give b the shape ({m}, k)."
         )
+
+
+def align(A: UserMap, b: PyTree) -> Aligned:
+    """Check b against A, and promote both."""
+    if isinstance(A, FunctionMap):
+        A = A.accepting(b)
+        b = jax.tree.map(partial(before_cast, dtype=A.dtype, in_matrix=False), b)
+        return Aligned(A, A.codomain.to_rows(b, "b"), A.domain, A.codomain)
+    check_sides(A, b)
     dtype = working_dtype(A.dtype, b.dtype)
     A = jax.tree.map(partial(before_cast, dtype=dtype, in_matrix=True), A)
     b = before_cast(b, dtype, in_matrix=False)
     b_frame = ColumnsFrame(b.shape, dtype)
-    x_frame = ColumnsFrame((n, *b.shape[1:]), dtype)
+    x_frame = ColumnsFrame((A.shape[1], *b.shape[1:]), dtype)
     return Aligned(A.astype(dtype), b_frame.to_rows(b, "b"), x_frame, b_frame)
 
 

@@ -40,6 +40,13 @@ def read_number(
     return value if value.ndim and isinstance(value, jax.Array) else known
 
 
+def read_flag(flag: Any, name: str) -> bool:
+    """True or False, and nothing that merely acts like them."""
+    if not isinstance(flag, bool):
+        raise TypeError(f"{name} is {flag!r}. Pass True or False.")
+    return flag
+
+
 def read_static_number(value: Any, name: str, advice: str = "call tajax.solve") -> float:
     """A real number, 0 or more, for a module to keep as a static field."""
     value = read_number(value, name)

@@ -29,13 +29,13 @@ def table_to_array(table: Any, name: str) -> np.ndarray:
 
 
 def check_no_nan(table: Any, name: str, weights: np.ndarray | None) -> None:
-    """Name the column of a NaN, which is how pandas marks a gap, unless its row is masked."""
-    for column in _columns(table):
+    """Name the column of a NaN, which is how pandas marks a gap, unless a weight masks it."""
+    for index, column in enumerate(_columns(table)):
         place = _place(column, name)
         values = _numbers_of(column, place)
         gaps = np.isnan(values).any(axis=tuple(range(1, values.ndim)))
-        if weights is not None and weights.shape == gaps.shape:
-            gaps &= weights != 0
+        if weights is not None and weights.shape[:1] == gaps.shape:
+            gaps &= (weights if weights.ndim == 1 else weights[:, index]) != 0
         _refuse(gaps, place)
 
 

@@ -47,6 +47,15 @@ class Data(NamedTuple):
     A: Inexact[Array, "m n"]
     b: Block
     weights: Float[Array, " m"] | None
+    constant: Float[Array, " m"] | None = None
+    """A column of A that the ridge must leave alone. It is orthogonal to the others, and to b."""
+
+    def excess(self, ridge: Scalar) -> Float[Array, " m"] | float:
+        """What N's diagonal would gain, over λ, if the ridge did act on that column."""
+        if self.constant is None:
+            return 0.0
+        squares = entrywise(self.weights, self.constant[None] ** 2)[0]
+        return ratio(squares, squares.sum() * (squares.sum() + ridge))
 
 
 def left_out(factor: Leverage, data: Data, ridge: Scalar) -> Block:
@@ -102,7 +111,9 @@ def _by_spectrum(factor: Leverage, data: Data, ridge: Scalar) -> Fraction:
     above = jnp.where(factor.lone[None], times(first, b), above)
     above = above + entrywise(scale, DenseMap(U).matvec(entrywise(shares, parts)))
     below = jnp.where(factor.lone, first, jnp.where(large, 1, factor.outside))
-    below = below + scale * contract(shares[None], jnp.abs(U) ** 2, axis=1)[0]
+    below = below + scale * (
+        contract(shares[None], jnp.abs(U) ** 2, axis=1)[0] - data.excess(ridge)
+    )
     if root is None:
         return above, below
     x_parts = entrywise(factor.values * gains, parts)
@@ -121,14 +132,16 @@ def _by_formula(factor: Leverage, data: Data, ridge: Scalar) -> Block:
     if data.weights is None:
         data = data._replace(weights=jnp.ones_like(below))
     if factor.wide:
-        formula = _wide_formula(factor, data, ridge)
+        cancelled, formula = factor.lone, _wide_formula(factor, data, ridge)
     else:
         constant = lax.stop_gradient(ridge)
         lost = (constant * below < _LOST * epsilon(ridge.dtype)) | ~_is_damped(factor, ridge)
         scale = jnp.where(factor.lone & ~lost, constant, 1)
         above, below = entrywise(scale, above), scale * below
-        formula = _tall_formula(factor, data, ridge, factor.lone & lost)
-    return _quotient(valued_as(above, formula[0]), valued_as(below, formula[1]))
+        cancelled = factor.lone & lost
+        formula = _tall_formula(factor, data, ridge, cancelled)
+    diagonal = formula[1] - jnp.where(cancelled, 1, ridge) * data.excess(ridge)
+    return _quotient(valued_as(above, formula[0]), valued_as(below, diagonal))
 
 
 def _tall_formula(
@@ -138,7 +151,7 @@ def _tall_formula(
 
     In a lone row I = B G⁺ BᴴW, and so N / λ = B G⁺ (G + λ)⁻¹ BᴴW.
     """
-    A, b, weights = data
+    A, b, weights, _ = data
     assert weights is not None
     B = product(A, factor.short)
     B = B - lax.stop_gradient(jnp.where((weights > 0)[:, None] & ~factor.kept[None], B, 0))
@@ -156,7 +169,7 @@ def _wide_formula(factor: Leverage, data: Data, ridge: Scalar) -> Fraction:
 
     D is the constant √W, but 1 where that is 0. So no root is differentiated.
     """
-    A, b, weights = data
+    A, b, weights, _ = data
     U = jnp.where(factor.lone[:, None] & ~factor.kept[None], 0, factor.short)
     assert weights is not None
     masked = weights == 0

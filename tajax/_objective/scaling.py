@@ -27,10 +27,8 @@ from tajax._methods import stopping
 from tajax._methods.system import Sides, System
 from tajax._objective.problem import Problem
 from tajax._objective.screening import Fault, matrix_fault, rough_size, sides_fault
-from tajax._operators.linear_map import UserMap, without_garbage
-from tajax._operators.preconditioner import Preconditioner
+from tajax._operators.linear_map import LinearMap, without_garbage
 from tajax._operators.wrappers import Scaled, weighted
-from tajax._results.faults import find_fault
 
 
 class Known(NamedTuple):
@@ -65,7 +63,7 @@ class Units(NamedTuple):
 
 
 def scaled_problem(
-    A: UserMap,
+    A: LinearMap,
     b: Block,
     *,
     known: Known | None = None,
@@ -75,7 +73,7 @@ def scaled_problem(
     rtol: Scalar | float = 0.0,
     atol: Scalar | float = 0.0,
     fault: Fault | int = 0,
-    preconditioner: Preconditioner | None = None,
+    preconditioner: LinearMap | None = None,
     exact: bool = False,
 ) -> Problem:
     """The problem with A and the largest weight near 1. A's masked rows must be clear."""
@@ -99,15 +97,13 @@ def scaled_problem(
         scale = root * root / weight_unit
         ridge, factor = ridge * scale * scale, None
 
-    M, positive = (None, True) if preconditioner is None else preconditioner.balanced()
-    fault = find_fault({"preconditioner": jnp.logical_not(positive)}, fault)
     unweighted = Scaled(arranged, root)
     system = System(
         weighted(unweighted, lax.stop_gradient(weights)),
         norm * root * root,
         factor,
-        M,
-        wide=A.shape[0] < A.shape[1] and M is None,
+        preconditioner,
+        wide=A.shape[0] < A.shape[1] and preconditioner is None,
         rough=known is None and arranged.is_dense,
         prepared=factor is not None,
         exact=exact,

@@ -10,7 +10,7 @@ from tajax._blocks.sizes import is_flushed, marked_sizes, smallest_normal, under
 from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon, largest, real_dtype
 from tajax._inputs.numbers import is_valid
 from tajax._objective.problem import Problem
-from tajax._operators.linear_map import LinearMap, UserMap
+from tajax._operators.linear_map import LinearMap
 from tajax._operators.sparse import SparseMap
 from tajax._operators.wrappers import weighted
 from tajax._results.faults import find_fault
@@ -18,7 +18,7 @@ from tajax._results.faults import find_fault
 Fault = Int[Array, "#k"]
 
 
-def rough_size(A: UserMap, arranged: LinearMap, weights: Float[Array, " m"] | None) -> Scalar:
+def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | None) -> Scalar:
     """The weighted A's rough norm, which `matrix_fault` can judge."""
     A, size = lax.stop_gradient(A), weighted(arranged, weights).rough_norm()
     root_weights = None if weights is None else jnp.sqrt(weights)
@@ -35,7 +35,7 @@ def rough_size(A: UserMap, arranged: LinearMap, weights: Float[Array, " m"] | No
     return jnp.where(marked, mark, size)
 
 
-def _stored(A: UserMap, root_weights: Float[Array, " m"] | None) -> tuple[Array, Array | None]:
+def _stored(A: LinearMap, root_weights: Float[Array, " m"] | None) -> tuple[Array, Array | None]:
     """The numbers that a dense or sparse A stores, and the factor of each."""
     if isinstance(A, SparseMap):
         rows = jnp.ones(A.shape[0], real_dtype(A.dtype)) if root_weights is None else root_weights

@@ -33,16 +33,6 @@ class Frame(abc.ABC):
         """(k,) if the user gave k right-hand sides, and otherwise ()."""
         return ()
 
-    def for_each_column(self, value: Array, name: str) -> Shaped[Array, "#k"]:
-        """The user's one number for all right-hand sides, or one for each."""
-        if value.shape not in ((), self.columns):
-            each = f", or of shape {self.columns} for one to each column of b" * bool(self.columns)
-            raise ValueError(
-                f"{name} has the shape {value.shape} but must be a scalar{each}. "
-                "For many, use jax.vmap."
-            )
-        return value.reshape(-1)
-
     def per_column(self, values: Shaped[Array, "k ..."]) -> Array:
         """One result for each row of a block, as the user gets it: without k for a single b."""
         return values if self.columns else values[0]

@@ -66,6 +66,10 @@ class LinearMap(eqx.Module):
         """Whether `entries` gives them."""
         return False
 
+    def arranged(self) -> "LinearMap":
+        """The same map, laid out for the many products of a loop. It is never differentiated."""
+        return self
+
     def entries(self) -> Inexact[Array, "m n"] | None:
         """A's entries if it is stored as a dense array, and otherwise None."""
         return None
@@ -118,10 +122,6 @@ class UserMap(LinearMap):
     def is_linear(self) -> Bool[Array, ""] | bool:
         """Whether the map is what it claims to be. Only a function can fail that."""
         return True
-
-    def arranged(self) -> LinearMap:
-        """The same map, laid out for the many products of a loop. It is never differentiated."""
-        return self
 
     @abc.abstractmethod
     def astype(self, dtype: np.dtype) -> "UserMap":

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.double import Precision
@@ -84,12 +86,29 @@ class _WideDense(DenseMap):
         """AᴴWA, where `roots` are those of the weights."""
         runs = _Runs.of(self.matrix)
         if runs is None:
-            return row_gram(entrywise(roots, self.entries().conj().T))
+            return _weighted_gram(self.entries(), roots)
 
         def of_run(rows: Array, roots: Array) -> Array:
             return jax.vmap(lambda T, roots: row_gram(entrywise(roots, T.conj().T)))(rows, roots[0])
 
         return runs.summed(of_run, roots[None])
+
+
+def _one_gram(T: Inexact[Array, "m n"], roots: Float[Array, " m"]) -> Inexact[Array, "n n"]:
+    return row_gram(entrywise(roots, T.conj().T))
+
+
+_weighted_gram = custom_vmap(_one_gram)
+
+
+@_weighted_gram.def_vmap
+def _many_grams(size: int, batched: list[bool], T: Array, roots: Array) -> tuple[Array, bool]:
+    """Many sets of weights on one T are one product, with the outer products of its rows."""
+    if batched[0] or is_symbolic_dim(size) or size < T.shape[1]:
+        return jax.vmap(_one_gram, [0 if flag else None for flag in batched])(T, roots), True
+    outer = (T.conj()[:, :, None] * T[:, None, :]).reshape(len(T), -1)
+    grams = matmul("km,mi->ki", (roots**2).astype(T.dtype), outer)
+    return grams.reshape(size, T.shape[1], T.shape[1]), True
 
 
 class _Runs:

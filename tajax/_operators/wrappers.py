@@ -96,6 +96,13 @@ class RowScaled(Wrapper):
         entries = self.inner.entries()
         return None if entries is None else times(self.factors, entries)
 
+    def rough_norm(self) -> Scalar:
+        """By way of each row's largest entry, which many sets of weights share."""
+        entries = self.inner.entries()
+        if entries is None:
+            return self.estimate_norm()
+        return jnp.max(self.factors * jnp.max(jnp.abs(entries), axis=1, initial=0), initial=0)
+
     def entry_list(self) -> EntryList | None:
         entries = self.inner.entry_list()
         return None if entries is None else entries.times(self.factors)

@@ -10,16 +10,9 @@ from jaxtyping import Array, Float
 
 from tajax._blocks.vectors import working_dtype
 from tajax._inputs.bounds import read_bounds
-from tajax._inputs.numbers import read_number, read_static_number
+from tajax._inputs.numbers import read_flag, read_number, read_static_number
 
 StaticBounds: TypeAlias = tuple[float | tuple[float, ...], ...]
-
-
-def read_flag(flag: Any, name: str) -> bool:
-    """True or False, and nothing that merely acts like them."""
-    if not isinstance(flag, bool):
-        raise TypeError(f"{name} is {flag!r}. Pass True or False.")
-    return flag
 
 
 def read_ridge(

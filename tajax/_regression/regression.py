@@ -12,18 +12,21 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.meshes import REPLICATED
 from tajax._blocks.sizes import underflows
-from tajax._blocks.vectors import epsilon, ratio, real_dtype, working_dtype
-from tajax._calls.solve import solution_specs, solve
+from tajax._blocks.vectors import epsilon, real_dtype, working_dtype
+from tajax._calls.assembly import Arguments, solution_specs
+from tajax._calls.columns import each_column
+from tajax._calls.solve import solve
 from tajax._inputs.arrays import as_array
 from tajax._inputs.bounds import read_bounds
 from tajax._inputs.host_data import check_host_data
-from tajax._inputs.numbers import read_number, read_static_limits
+from tajax._inputs.matrices import check_weights
+from tajax._inputs.numbers import read_flag, read_number, read_static_limits
+from tajax._inputs.ridges import read_array_ridge, varies_by_feature
+from tajax._inputs.sparse_formats import is_sparse
 from tajax._inputs.underflow import check_no_underflow
 from tajax._methods.method import Method
+from tajax._objective.centring import centre, centre_features
 from tajax._operators.dense import DenseMap
-from tajax._regression.centring import Centred, centre, shares_of
-from tajax._regression.noise import Cleaned, remove_noise
-from tajax._regression.options import read_flag
 from tajax._results.blame import run_checked
 from tajax._results.failure import OnFailure, check_on_failure
 from tajax._results.solution import Solution
@@ -104,9 +107,10 @@ def fit(
     Args:
         features: an array or a table of shape (m, n).
         targets: of shape (m,) or (m, k).
-        weights: of shape (m,), 0 or more. A row of weight 0 is masked, even if it holds NaN.
-            If all are 0, so is every prediction.
-        ridge: a scalar, 0 or more, which may be traced. At 0, X has the least norm.
+        weights: 0 or more, of shape (m,) or shaped like the targets. A weight of 0 masks its row
+            or its target, even if that holds NaN. If all are 0, so is every prediction.
+        ridge: 0 or more, and it may be traced. It broadcasts against X, so the shape (k,) is one
+            for each target, and (n, 1), or (n,) with one target, one for each feature.
         intercept: fit a constant term, which the ridge does not penalise. It is static.
         bounds: `(lower, upper)` on X, each a scalar or of shape (n,). They may be traced, and get
             gradients. The intercept stays free.
@@ -143,8 +147,10 @@ def _fit(
     settings: dict[str, Any],
 ) -> Fit:
     features, targets, weights = _read_data(data, weights)
-    ridge = None if ridge is None else read_number(ridge, "ridge")
-    if isinstance(ridge, np.ndarray) and ridge == 0:
+    ridge = (
+        None if ridge is None else read_array_ridge(ridge, (features.shape[1], *targets.shape[1:]))
+    )
+    if isinstance(ridge, np.ndarray) and not ridge.ndim and ridge == 0:
         ridge = None
     check_host_data(data, features, targets, weights, ridge, settings["on_failure"])
     check_on_failure(on_failure := settings.pop("on_failure"))
@@ -162,7 +168,7 @@ def _fit(
 
 
 def _fit_specs(features: Array, targets: Array, weights: Any, bounds: Any, *_: Any) -> Fit:
-    solution = solution_specs(DenseMap(features), None, targets, None, weights, bounds)
+    solution = solution_specs(Arguments(DenseMap(features), targets, None, None, bounds=bounds))  # type: ignore[arg-type]
     return Fit(solution, REPLICATED, solution.steps)  # type: ignore[arg-type]
 
 
@@ -181,7 +187,7 @@ def _fitted(
 ) -> Fit:
     dtype = working_dtype(features.dtype, targets.dtype)
     eps = epsilon(features.dtype) if jnp.issubdtype(features.dtype, jnp.inexact) else 0
-    features, targets = features.astype(dtype), targets.astype(dtype)
+    given, features, targets = features, features.astype(dtype), targets.astype(dtype)
     options: dict[str, Any] = {
         "ridge": ridge,
         "weights": weights,
@@ -194,7 +200,26 @@ def _fitted(
         no_centre = jnp.zeros_like(features, shape=features.shape[1:])
         return Fit(solve(features, targets, **options), no_centre, no_level)
 
-    A, b, cleaned = _centre_both(features, targets, weights, ridge, max(eps, epsilon(dtype)))
+    real = real_dtype(dtype)
+    counts = jnp.ones(len(features), real) if weights is None else weights.astype(real)
+    if counts.ndim == 2:  # each target has a centre of its own
+
+        def column(targets: Array, weights: Array, ridge: Array | None) -> Fit:
+            settings = rtol, intercept, method, max_steps, on_failure
+            return _fitted(given, targets, weights, bounds, ridge, *settings)
+
+        ridges = (
+            None
+            if ridge is None
+            else jnp.broadcast_to(ridge, (*ridge.shape[:-1], targets.shape[1]))
+        )
+        fits = each_column(column, (targets, counts, ridges), DenseMap(features), method)
+        middle = centre(features, counts.sum(axis=1)).centre
+        level = fits.level + jnp.sum((middle[:, None] - fits.centre) * fits.coefficients, axis=0)
+        return Fit(fits.solution, middle, level)
+
+    least = jnp.zeros((), real) if ridge is None else jnp.min(ridge.astype(real), initial=jnp.inf)
+    (A, cleaned), b = centre_features(features, counts, least, eps), centre(targets, counts)
     # Centring would make zeros of data that is too small. As it came, it fails the solve.
     solution = solve(
         jnp.where(underflows(features, in_matrix=True), features, A.rows),
@@ -202,8 +227,9 @@ def _fitted(
         **options,
     )
     x = solution.x
-    # A ridge can make x stray from the row space, but bounds may rightly hold it outside.
-    if cleaned is not None and ridge is not None and bounds is None:
+    # One ridge can make x stray from the row space. Bounds or several may rightly hold it outside.
+    may_stray = ridge is not None and bounds is None and not varies_by_feature(ridge, targets)
+    if cleaned is not None and may_stray:
         x = cleaned.in_row_space(x)
     level = b.centre + (b.offset - jnp.matmul(A.offset, x, precision="highest"))
     return Fit(eqx.tree_at(lambda solution: solution.x, solution, x), A.centre, level)
@@ -212,6 +238,12 @@ def _fitted(
 def _read_data(data: dict[str, Any], weights: Any) -> tuple[Any, Any, Any]:
     """Features, targets and weights as arrays that agree in shape. Host data stays on the host."""
     features_name, targets_name = data
+    if is_sparse(data[features_name]):
+        raise TypeError(
+            f"{features_name} is sparse, but a fit centres its features, which makes them dense. "
+            "Append a column of ones, and call tajax.solve with a ridge for each feature that is 0 "
+            f"for that column. Or pass {features_name} as a dense array."
+        )
     features, targets = (as_array(value, name) for name, value in data.items())
     if features.ndim != 2:
         raise ValueError(
@@ -226,24 +258,10 @@ def _read_data(data: dict[str, Any], weights: Any) -> tuple[Any, Any, Any]:
         )
     if weights is not None:
         weights = read_number(weights, "weights", may_be_array=True)
-        if weights.shape != (m,):
-            raise ValueError(f"weights has the shape {weights.shape}. Give it the shape ({m},).")
+        check_weights(weights, targets)
     check_no_underflow(features, features_name)
     check_no_underflow(targets, targets_name, by_column=True)
     return features, targets, weights
-
-
-def _centre_both(
-    features: Array, targets: Array, weights: Array | None, ridge: Array | None, eps: float
-) -> tuple[Centred, Centred, Cleaned | None]:
-    real = real_dtype(features.dtype)
-    weights = jnp.ones(len(features), real) if weights is None else weights.astype(real)
-    A, b = centre(features, weights), centre(targets, weights)
-    if features.size == 0:
-        return A, b, None
-    ridge = jnp.zeros((), real) if ridge is None else ratio(ridge.astype(real), weights.sum())
-    cleaned = remove_noise(A.rows, A.centre, shares_of(weights), ridge, eps=eps)
-    return A._replace(rows=cleaned.features), b, cleaned
 
 
 @jax.jit

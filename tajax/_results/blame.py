@@ -87,7 +87,7 @@ def _complaint(given: dict[str, Any]) -> str | None:
         for array in arrays:
             bad = is_bad(array, dtype, array.argument in data[1:])
             if array.argument in data:
-                bad = bad & _is_live(array, weights)
+                bad = bad & _is_live(array, weights, array.argument == data[0])
             if bad.any():
                 return _describe(array, bad, dtype, maskable=array.argument in data)
     return None
@@ -151,15 +151,17 @@ def _narrower(array: _Array, dtype: np.dtype) -> np.dtype:
     return own if own in (np.float32, np.complex64) else dtype
 
 
-def _is_live(array: _Array, weights: list[_Array]) -> np.ndarray | bool:
+def _is_live(array: _Array, weights: list[_Array], is_matrix: bool) -> np.ndarray | bool:
     """Which entries of A or b lie in a row that no weight of 0 masks."""
     path = array.name.removeprefix(array.argument)
     own = next((w for w in weights if w.name == f"weights{path}"), None)
     if own is None:
         return True
-    live = own.values != 0
+    live, axes = own.values != 0, own.own_axes
+    if axes == 2 and is_matrix:  # each column of b has its own weights
+        live, axes = live.any(axis=-1), 1
     if array.places is None:
-        return live.reshape(live.shape + (1,) * (array.own_axes - own.own_axes))
+        return live.reshape(live.shape + (1,) * (array.own_axes - axes))
     live = np.concatenate([live, np.zeros_like(live[..., :1])], axis=-1)  # the row of the padding
     rows = array.places[0]
     live, rows = (np.array(part, ndmin=max(live.ndim, rows.ndim)) for part in (live, rows))

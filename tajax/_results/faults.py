@@ -25,6 +25,7 @@ FAULTS = {
     "matvec": "A is an Operator whose matvec is not linear. Move a constant term into b, and "
     "linearise anything else with jax.jvp.",
     "preconditioner": "preconditioner is not positive definite, or returns NaN or inf.",
+    "equality": "equality holds NaN or inf.",
     "bounds": "bounds hold NaN, or a lower bound is above its upper bound.",
     "radius": "radius is negative or NaN.",
     "atol": "atol is negative or NaN.",

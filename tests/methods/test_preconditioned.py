@@ -107,7 +107,8 @@ def test_jacobis_preconditioner_serves_a_raw_table_and_its_gradient(column, ridg
         exact = x, np.outer(b - A @ x, y) - np.outer(A @ y, x), A @ y
         # What a change in the last digit of b does to x.
         blur = np.finfo(np.float32).eps * np.linalg.norm(b) * np.linalg.norm(root, 2)
-        allowed = 1e-3 + 10 * blur / np.linalg.norm(x)
+        condition = np.linalg.cond(A / np.linalg.norm(A, axis=0))
+        allowed = 100 * np.finfo(np.float32).eps * condition + 10 * blur / np.linalg.norm(x)
         assert max(map(relative_error, jacobi_step(*given), exact)) < allowed
 
 

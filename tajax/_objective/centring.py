@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from tajax._blocks.vectors import power_of_two, ratio
+from tajax._blocks.vectors import Scalar, epsilon, power_of_two, ratio
+from tajax._objective.noise import Cleaned, remove_noise
 from tajax._operators.linear_map import without_garbage
 
 
@@ -43,3 +44,15 @@ def centre(rows: Inexact[Array, "m *n"], weights: Float[Array, " m"]) -> Centred
     constant = lax.stop_gradient(anchor + mean(rows - anchor[None]))
     offset = mean(rows - constant[None])
     return Centred((rows - constant[None]) - offset[None], constant, offset)
+
+
+def centre_features(
+    features: Inexact[Array, "m n"], weights: Float[Array, " m"], ridge: Scalar, eps: float
+) -> tuple[Centred, Cleaned | None]:
+    """Centre them, and remove the noise that this ridge would not hide. They came with this eps."""
+    A = centre(features, weights)
+    if features.size == 0:
+        return A, None
+    ridge, eps = ratio(ridge, weights.sum()), max(eps, epsilon(features.dtype))
+    cleaned = remove_noise(A.rows, A.centre, shares_of(weights), ridge, eps=eps)
+    return A._replace(rows=cleaned.features), cleaned

@@ -1,0 +1,37 @@
+"""Columns of b that cannot share a factor, since each has weights or ridges of its own."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.export import is_symbolic_dim
+from jaxtyping import PyTree
+
+from tajax._blocks.control import in_groups
+from tajax._methods.method import DEFAULT_MEMORY_BYTES, Method
+from tajax._operators.linear_map import LinearMap
+
+T = TypeVar("T")
+
+# What XLA keeps for one column and its gradient, with a margin: copies of A's entries, of its
+# factor, and of a vector.
+_MATRICES, _SQUARES, _VECTORS = 6, 24, 32
+
+
+def each_column(
+    function: Callable[..., T], arrays: PyTree, A: LinearMap, method: Method | None
+) -> T:
+    """`function(*arrays)` along the last axis of each array, in groups that fit the memory."""
+    k, memory = (
+        jax.tree.leaves(arrays)[0].shape[-1],
+        getattr(method, "memory_bytes", DEFAULT_MEMORY_BYTES),
+    )
+    numbers = _MATRICES * A.cost + _SQUARES * min(A.shape) ** 2 + _VECTORS * sum(A.shape)
+    most = max(memory // max(numbers * max(A.dtype.itemsize, 4), 1), 1)
+    if is_symbolic_dim(k) or k <= most:
+        return jax.vmap(function, -1, -1)(*arrays)
+    # A gradient solves each group again, or it would keep the factors of all of them.
+    rows = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), arrays)
+    results = in_groups(jax.checkpoint(jax.vmap(function)), most, *rows)
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), results)
