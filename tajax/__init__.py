@@ -9,6 +9,7 @@ from types import ModuleType
 from tajax import nn
 from tajax._calls.leave_one_out import leave_one_out
 from tajax._calls.lstsq import lstsq
+from tajax._calls.posterior import Posterior, posterior
 from tajax._calls.prepare import Prepared, prepare
 from tajax._calls.solve import solve
 from tajax._inputs.functions import Operator
@@ -24,6 +25,7 @@ from tajax._paper.trace import Trace, trace
 from tajax._results.certificate import Certificate
 from tajax._results.solution import Solution
 from tajax._results.status import Status
+from tajax._stream.stream import Stream
 
 # The build reads the package's version from this line.
 __version__ = "0.1.0"
@@ -33,11 +35,13 @@ __all__ = [
     "ConjugateTriangle",
     "Membership",
     "Operator",
+    "Posterior",
     "Prepared",
     "RadiusBracket",
     "RoundedTriangle",
     "Solution",
     "Status",
+    "Stream",
     "Trace",
     "Triangle",
     "in_convex_set",
@@ -46,6 +50,7 @@ __all__ = [
     "leave_one_out",
     "lstsq",
     "nn",
+    "posterior",
     "prepare",
     "smallest_radius",
     "solve",

@@ -31,7 +31,7 @@ def minimiser(A, b, *, x0=None, ridge=0.0, weights=None, radius=np.inf, cutoff=1
 
 
 def penalised(A, b, ridge, *, weights=None, cutoff=1e-6):
-    """The answer with a ridge for each feature, which becomes rows. Columns keep a length near 1."""
+    """The answer with a ridge for each feature, as rows. Columns keep a length near 1."""
     root = np.ones(len(A)) if weights is None else np.sqrt(weights)
     ridge = np.broadcast_to(ridge, A.shape[1])
     scales = 1 / np.sqrt(1 + ridge)
@@ -52,6 +52,31 @@ def constrained(A, b, C, d, *, ridge=0.0, weights=None, cutoff=1e-6):
         return x
     inverse = scipy.linalg.pinv(A @ null, atol=cutoff * np.linalg.norm(A, 2), rtol=0)
     return x + null @ inverse @ (b - A @ x)
+
+
+def gaussian_members(A, b, queries, ridge, weights=None):
+    """The members of a posterior, by an SVD of the rows with the ridge's. NaN is undefined."""
+    weights, n = np.ones(len(A)) if weights is None else double(weights), A.shape[1]
+    ridge, live = np.broadcast_to(np.ravel(double(ridge)), n), weights > 0
+    A, b = (np.sqrt(weights[live]) * double(part)[live].T for part in (A, b))
+    A, b, queries = A.T, b.T, double(queries)
+    _, values, right = np.linalg.svd(np.r_[A, np.diag(np.sqrt(ridge))], full_matrices=False)
+    kept = values > 1e-6 * values[0] * (not ridge.all())
+    root = right[kept].conj().T / values[kept]
+    x, logdet = root @ ((A @ root).conj().T @ b), 2 * np.log(values[kept]).sum()
+    misfit, freedom = np.sum(abs(b - A @ x) ** 2, axis=0), len(A) - np.sum(abs(A @ root) ** 2)
+    noise = misfit / freedom if freedom > 1e-9 else misfit * np.nan
+    halves, turn = (1, np.pi) if np.iscomplexobj(x) else (0.5, 2 * np.pi)
+    logs = np.log(ridge).sum() + np.log(weights[live]).sum() if ridge.all() else np.nan
+    total = len(A) * np.log(turn) + logdet - logs + misfit + ridge @ abs(x) ** 2
+    return {
+        "x": x,
+        "logdet": logdet,
+        "covariance": root @ root.conj().T,
+        "variance": np.sum(abs(queries @ root) ** 2, axis=1),
+        "standard_errors": np.sqrt(np.multiply.outer(np.sum(abs(root) ** 2, axis=1), noise)),
+        "log_evidence": -halves * total,
+    }
 
 
 def along(function, arguments, direction, order=1, step=1e-3, one_sided=False):

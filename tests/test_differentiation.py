@@ -17,11 +17,12 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 from flax import nnx
 from jax.experimental.sparse import BCOO
 
 import tajax
-from tests.oracles import along, minimiser, random_like
+from tests.oracles import along, constrained, minimiser, penalised, random_like
 
 M, N = 5, 3
 rng = np.random.default_rng(0)
@@ -33,6 +34,10 @@ POINT = {
     "weights": rng.uniform(0.5, 2, M),
     "radius": np.array(0.3),
     "upper": np.array([-0.5, 9.0, 9.0]),
+    "ridges": np.array([0.3, 0.1, 2]),
+    "own": rng.uniform(0.5, 2, (M, 2)),
+    "C": rng.uniform(0.5, 2, (1, N)),
+    "d": np.ones(1),
 }
 FIRST, SECOND = (jax.tree.map(lambda d: 0.2 * d, random_like(rng, POINT)) for _ in range(2))
 # A change of A keeps the rank of A @ THIN, which is 2.
@@ -60,6 +65,34 @@ def refitted(A, b, ridge, weights):
 def predicted(A, b, ridge, weights=None):
     mean, level = (np.average(part, axis=0, weights=weights) for part in (A, b))
     return (A - mean) @ minimiser(A - mean, b - level, ridge=ridge, weights=weights) + level
+
+
+def refitted_with_intercept(A, b, ridge):
+    others = (np.arange(M) != row for row in range(M))
+    return b - np.array([predicted(A, b, ridge, 1.0 * w)[row] for row, w in enumerate(others)])
+
+
+def on_simplex(A, b, C):
+    """The best of the minimisers that hold some entries at 0 and are feasible."""
+    held = (np.eye(N)[list(some)] for k in range(N) for some in itertools.combinations(range(N), k))
+    xs = (constrained(A, b, np.r_[C, rows], np.eye(1 + len(rows))[0]) for rows in held)
+    return min((x for x in xs if x.min() > -1e-12), key=lambda x: np.linalg.norm(A @ x - b))
+
+
+def gaussian_posterior(A, b, ridge, weights):
+    covariance = np.linalg.inv(A.T * weights @ A + ridge * np.eye(N))
+    evidence = scipy.stats.multivariate_normal(cov=A @ A.T / ridge + np.diag(1 / weights)).logpdf(b)
+    return np.r_[evidence, np.diag(A @ covariance @ A.T), covariance @ A.T @ (weights * b)]
+
+
+def members(posterior, A):
+    evidence, x = posterior.log_evidence, posterior.solution.x
+    return jnp.concatenate([evidence[None], posterior.variance(A), x])
+
+
+def streamed(A, b, weights):
+    stream = tajax.Stream(N).add(A[:2], b[:2], 2 * weights[:2]).forget(0.5)
+    return stream.add(A[2:], b[2:], weights[2:])
 
 
 def by_equinox(A, b, ridge):
@@ -104,6 +137,46 @@ FUNCTIONS = {
     ),
     "bounds": Function(
         "A b upper", lambda A, b, upper: tajax.solve(A, b, bounds=(-np.inf, upper)).x, bounded
+    ),
+    "feature ridge": Function(
+        "b ridges",
+        lambda b, ridges: tajax.solve(POINT["A"], b, ridge=ridges).x,
+        lambda b, ridges: penalised(POINT["A"], b, ridges),
+    ),
+    "target weights": Function(
+        "A own",
+        lambda A, own: tajax.solve(A, np.c_[POINT["b"], POINT["b"]], weights=own).x.T,
+        lambda A, own: np.array([minimiser(A, POINT["b"], weights=w) for w in own.T]),
+    ),
+    "equality": Function(
+        "A C d",
+        lambda A, C, d: tajax.solve(A, POINT["b"], equality=(C, d)).x,
+        lambda A, C, d: constrained(A, POINT["b"], C, d),
+    ),
+    "simplex": Function(
+        "A C",
+        lambda A, C: tajax.solve(A, POINT["b"], equality=(C, np.ones(1)), bounds=(0, np.inf)).x,
+        lambda A, C: on_simplex(A, POINT["b"], C),
+    ),
+    "posterior": Function(
+        "A b ridge weights",
+        lambda A, b, **options: members(tajax.posterior(A, b, **options), A),
+        gaussian_posterior,
+    ),
+    "stream": Function(
+        "A b ridge weights",
+        lambda A, b, ridge, weights: members(streamed(A, b, weights).posterior(ridge=ridge), A),
+        gaussian_posterior,
+    ),
+    "thin stream": Function(
+        "A b",
+        lambda A, b: streamed(A @ THIN, b, np.ones(M)).solve().x,
+        lambda A, b: minimiser(A @ THIN, b),
+    ),
+    "intercept": Function(
+        "A ridge",
+        lambda A, ridge: tajax.leave_one_out(A, POINT["b"], ridge=ridge, intercept=True),
+        lambda A, ridge: refitted_with_intercept(A, POINT["b"], ridge),
     ),
     "sparse": Function(
         "A b",

@@ -8,7 +8,7 @@ import tajax
 LAYERS = [
     "__main__ _cli nn nnx interop plot",
     "__init__",
-    "_paper _regression",
+    "_paper _regression _stream",
     "_calls",
     "_objective",
     "_methods",

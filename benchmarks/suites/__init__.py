@@ -1,6 +1,6 @@
 """The suites, in the order in which they run and are reported."""
 
-from benchmarks.suites import bounds, calls, deblurring, dense, memory, ridges, sparse
+from benchmarks.suites import bounds, calls, deblurring, dense, memory, models, ridges, sparse
 
 SUITES = {
     "real": dense.REAL,
@@ -10,6 +10,7 @@ SUITES = {
     "families": dense.FAMILIES,
     "ridges": ridges.RIDGES,
     "bounds": bounds.BOUNDS,
+    "models": models.MODELS,
     "sparse": sparse.SPARSE,
     "deblurring": deblurring.DEBLURRING,
     "calls": calls.CALLS,

@@ -57,13 +57,15 @@ def _solve(A: np.ndarray, b: np.ndarray, iterations: int) -> Workload:
     return Workload([near("x", _scipy(*doubles), _ALLOWED)], solvers)
 
 
-def _peaks(small: bool) -> Workload:
+def mixtures(small: bool, on_simplex: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Each peak is as wide as the space to the next, and each mixture holds about a quarter."""
     rng, count = np.random.default_rng(0), 8 if small else 4096
     centres, spacing = np.linspace(0, 1, 20, retstep=True)
     A = np.exp(-0.5 * ((np.linspace(0, 1, 200)[:, None] - centres) / spacing) ** 2)
     amounts = rng.random((20, count)) * (rng.random((20, count)) < 0.25)
-    return _solve(A, A @ amounts + rng.normal(0, 0.01, (200, count)), 2048)
+    if on_simplex:
+        amounts /= np.maximum(amounts.sum(axis=0), 1e-9)
+    return A, A @ amounts + rng.normal(0, 0.01, (200, count))
 
 
 def _images(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +115,7 @@ BOUNDS = Suite(
     "in float64. `optax.nnls` gets the fewest iterations, and jaxnnls the most smoothing, that are "
     "right.",
     {
-        "20 peaks at 200 points, 4,096 mixtures": _peaks,
+        "20 peaks at 200 points, 4,096 mixtures": lambda small: _solve(*mixtures(small), 2048),
         "30 digit images, 1,700 sides": lambda small: _solve(*_images(8 if small else 1700), 2048),
         "positive 2000 × 500": _positive,
         "a step, 30 digit images, 256 sides": _step,

@@ -12,9 +12,10 @@ from jax import Array
 
 import tajax
 from benchmarks.problems import cotangent_like, dense_system
-from benchmarks.references import ALLOWED, dense_checks, near
+from benchmarks.references import ALLOWED, dense_checks, near, step_checks
 from benchmarks.solvers import DENSE, by_lineax, gelsy, step_through
 from benchmarks.suites.dense import synthetic
+from benchmarks.suites.models import evidence, evidence_by_qr
 from benchmarks.workload import Call, Check, Suite, Workload, jitted, on_host
 
 
@@ -89,15 +90,35 @@ def _compiling_a_fit(small: bool) -> Workload:
     return _compiling(solvers, checks, A, b, cotangent)
 
 
-def _first_call(small: bool) -> Workload:
-    A, b = dense_system((100, 10), None)
+def _compiling_the_evidence(small: bool) -> Workload:
+    A, b = synthetic(small, (2000, 500), None)
+    with jax.enable_x64(True):
+        exact = jax.jit(step_through(evidence_by_qr))(np.float64(A), np.float64(b), np.ones(()))
+    solvers = {"tajax": evidence, "QR": evidence_by_qr}
+    return _compiling(solvers, step_checks(*map(np.asarray, exact)), A, b, np.ones((), np.float32))
 
+
+def _first_bounded_call(small: bool) -> Workload:
+    """`lstsq` has no bounds, and these hold its answer."""
+    A, b = dense_system((100, 10), None)
+    solvers = {
+        "tajax": lambda A, b, *_: tajax.solve(A, b, bounds=(-1e3, 1e3)).x,
+        "lstsq": DENSE["lstsq"],
+    }
+    return _calling_anew(solvers, A, b)
+
+
+def _first_call(small: bool) -> Workload:
+    return _calling_anew(DENSE, *dense_system((100, 10), None))
+
+
+def _calling_anew(solvers: dict[str, Callable], A: np.ndarray, b: np.ndarray) -> Workload:
     def call_anew(solver: Callable) -> Array:
         jax.clear_caches()
         return solver(A, b, None, None)
 
-    solvers = {name: on_host(call_anew, one) for name, one in DENSE.items()}
-    return Workload(dense_checks(A, b)[0], solvers)
+    calls = {name: on_host(call_anew, one) for name, one in solvers.items()}
+    return Workload(dense_checks(A, b)[0], calls)
 
 
 CALLS = Suite(
@@ -109,9 +130,11 @@ CALLS = Suite(
         "eager, 10 × 5": _eager,
         "`tajax.lstsq` with singular values, 2048 × 512": _lstsq,
         "the first eager call, 100 × 10": _first_call,
+        "the same with bounds": _first_bounded_call,
         "compiling a step, 2000 × 500": partial(_compiling_a_step, 10, np.float32),
         "compiling it for one side": partial(_compiling_a_step, None, np.float32),
         "compiling it in float64": partial(_compiling_a_step, 10, np.float64),
         "compiling a step of `nn.fit`": _compiling_a_fit,
+        "compiling a step on the log evidence": _compiling_the_evidence,
     },
 )

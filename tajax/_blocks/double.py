@@ -79,7 +79,7 @@ class Precision(NamedTuple):
 
 
 def _in_precision_of(dtype: np.dtype, array: Array) -> Array:
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
+    if not jnp.issubdtype(jnp.result_type(array), jnp.inexact):  # a flag may be Python's
         return array
     real = real_dtype(dtype)
     return array.astype(np.promote_types(real, np.complex64) if jnp.iscomplexobj(array) else real)

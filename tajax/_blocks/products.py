@@ -23,7 +23,7 @@ _UNCUT = 4096
 _RUN_ASPECT = 8
 
 # From this many columns on, the quarter of a Gram matrix that symmetry gives is worth its copy.
-_HALVED = 384
+_HALVED = 256
 
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:

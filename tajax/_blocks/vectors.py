@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from tajax._blocks.reductions import in_one_pass
 
@@ -111,6 +111,20 @@ def power_of_two(value: Array) -> Array:
     value = jnp.clip(jnp.where(usable, lax.stop_gradient(value), 1), info.tiny, 1 / info.tiny)
     bits = lax.bitcast_convert_type(value, np.dtype(f"int{info.bits}"))
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)
+
+
+def exponent_of(value: Array) -> Int[Array, "..."]:
+    """The e with 2ᵉ ≤ value < 2ᵉ⁺¹, for a positive normal number."""
+    info = jnp.finfo(value.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(value), np.dtype(f"int{info.bits}"))
+    return (bits >> info.nmant).astype(np.int32) - (info.maxexp - 1)
+
+
+def two_to(exponent: Int[Array, "..."], dtype: DTypeLike) -> Array:
+    """2 to this power, exactly. It is 0 below the range of the dtype, and its top above it."""
+    info = jnp.finfo(dtype)
+    biased = jnp.clip(exponent + (info.maxexp - 1), 0, 2 * info.maxexp - 2)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, dtype)
 
 
 def largest(v: Block) -> Scalars:

@@ -45,6 +45,8 @@ class Request(NamedTuple):
     """Whether A may be made dense."""
     reveals: bool = True
     """Whether an A that may not is worth more than Cholesky's factor."""
+    unshifted: bool = False
+    """Whether the root itself must be right, since it will be read without steps."""
 
 
 def is_widened(A: LinearMap, double: bool | None) -> bool:
@@ -106,10 +108,12 @@ def _build(
         lengths = jnp.where(A.free[0], lengths, 0) if isinstance(A, Masked) else lengths
         columns = measure_columns(lengths, ridge, norm, max(T.shape), precision)
         if precision.is_double:
-            root = cholesky.in_double(G, ridge, columns, precision)
+            root = cholesky.in_double(G, ridge, columns, precision, request.unshifted)
         else:
             reveal = partial(_reveal, T, G, ridge, columns, request, precision)
-            root, reduced = cholesky.in_own_precision(T, G, ridge, columns, reveal)
+            root, reduced = cholesky.in_own_precision(
+                T, G, ridge, columns, reveal, request.unshifted
+            )
         spectrum = None if ridges is None else no_spectrum(root)
     spectrum, norm = precision.narrow((spectrum, norm))
     root, packed = kept(root, precision), precision.pack(reduced)

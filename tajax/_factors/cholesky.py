@@ -31,18 +31,22 @@ TRUST = 64
 MOST_LEFT = 0.125
 
 
-def in_double(G: Square, ridge: Scalar | None, columns: Columns, precision: Precision) -> Root:
-    """The root of a 64-bit G = TᴴT, with this ridge."""
+def in_double(
+    G: Square, ridge: Scalar | None, columns: Columns, precision: Precision, unshifted: bool = False
+) -> Root:
+    """The root of a 64-bit G = TᴴT, with this ridge. An `unshifted` one needs no steps."""
     G = _with_ridge(G, ridge)
     cutoff = jnp.where(columns.damped, 0, columns.cutoff)
-    root = _by_cholesky(G, columns, cutoff * columns.units)
+    root = _by_cholesky(G, columns, (0 if unshifted else cutoff) * columns.units)
     # A step leaves Q = Δ(G + Δ)⁻¹ of an error, and an eigenvalue of Q is ½ at the cutoff.
     if len(G) > FEW_COLUMNS:
         contraction = jnp.square(cutoff * power_steps(root.inverse, 4, columns.units)[1])
     else:
-        contraction = jnp.sum(squared(times(root.shift, root.inverse)))
+        contraction = jnp.sum(squared(times(cutoff * columns.units, root.inverse)))
     independent = contraction < 0.5
-    root = root._replace(independent=independent, contraction=contraction)
+    root = root._replace(
+        independent=independent, contraction=0 * cutoff if unshifted else contraction
+    )
 
     def explicit() -> Root:
         return by_eigenvectors(G, columns, precision)
@@ -62,7 +66,7 @@ def in_double(G: Square, ridge: Scalar | None, columns: Columns, precision: Prec
         )
 
     deficient = ~independent & jnp.isfinite(columns.cutoff)
-    if len(G) <= FEW_COLUMNS:
+    if unshifted or len(G) <= FEW_COLUMNS:
         return lax.cond(any_in_batch(deficient), explicit, lambda: root)
     # Shedding gives the least norm in the units of the shift, which must then be the user's.
     cannot_shed = deficient & (columns.graded | jnp.isnan(contraction))
@@ -71,7 +75,12 @@ def in_double(G: Square, ridge: Scalar | None, columns: Columns, precision: Prec
 
 
 def in_own_precision(
-    T: LinearMap, G: Square, ridge: Scalar | None, columns: Columns, reveal: Callable[[], tuple]
+    T: LinearMap,
+    G: Square,
+    ridge: Scalar | None,
+    columns: Columns,
+    reveal: Callable[[], tuple],
+    unshifted: bool,
 ) -> tuple[Root, Square]:
     """The root of G = TᴴT with this ridge if it can be trusted, and otherwise `reveal()`.
 
@@ -80,7 +89,10 @@ def in_own_precision(
     root = _by_cholesky(_with_ridge(G, ridge), columns, jnp.zeros_like(columns.lengths))
     weakest, size = power_steps(root.inverse, 4, columns.lengths)
     contraction, left = epsilon(G.dtype) * size**2, error_left(T, ridge, root.inverse, weakest)
-    trusted = (TRUST * contraction < 1) & (left < MOST_LEFT)
+    # With no steps to follow, the factor itself must have half the digits.
+    trusted = (contraction < (epsilon(G.dtype) ** 0.5 if unshifted else 1 / TRUST)) & (
+        left < MOST_LEFT
+    )
     root = root._replace(contraction=jnp.maximum(contraction, left))
     failed = any_in_batch(~trusted & jnp.isfinite(columns.cutoff))
     return lax.cond(failed, reveal, lambda: (root, G))
@@ -104,7 +116,18 @@ def _by_cholesky(G: Square, columns: Columns, shift: Array) -> Root:
     unit_norm = jnp.sqrt(power_steps(times(scale, entrywise(scale, G)), 2)[1])
     condition = jnp.maximum(unit_norm * power_steps(M, 4, columns.lengths)[1], 1)
     yes, zero, rank = jnp.array(True), jnp.zeros_like(condition), columns.live
-    return Root(M, shift, columns.lengths, rank == len(G), yes, ~yes, zero, rank, condition)
+    return Root(
+        M,
+        shift,
+        columns.lengths,
+        rank == len(G),
+        yes,
+        ~yes,
+        zero,
+        rank,
+        condition,
+        jnp.diagonal(lower).real,
+    )
 
 
 def error_left(T: LinearMap, ridge: Scalar | None, inverse: Square, y: Block) -> Scalar:

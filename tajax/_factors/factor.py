@@ -53,6 +53,8 @@ class Root(NamedTuple):
     """It is −1 where there is no factor after all, and the system must be solved by steps."""
     condition: Scalar
     """Over the kept directions, once T's columns have length 1."""
+    pivots: Float[Array, " s"]
+    """Their product is the root of G + Δ's determinant over those directions."""
 
 
 class Spectrum(NamedTuple):

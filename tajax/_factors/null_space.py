@@ -49,7 +49,18 @@ def columns_at_once(T: LinearMap) -> int:
 def unresolved(G: Square, columns: Columns) -> Root:
     """What stands in for the root of a T that has to be solved by steps."""
     no, zero, lengths = jnp.array(False), jnp.zeros_like(columns.cutoff), columns.lengths
-    return Root(jnp.zeros_like(G), 0 * lengths, lengths, no, no, no, zero, jnp.int32(-1), zero + 1)
+    return Root(
+        jnp.zeros_like(G),
+        0 * lengths,
+        lengths,
+        no,
+        no,
+        no,
+        zero,
+        jnp.int32(-1),
+        zero + 1,
+        0 * lengths,
+    )
 
 
 def by_null_vectors(
@@ -84,11 +95,18 @@ def by_null_vectors(
     trusted = are_null & (noise * jnp.max(shares) < eps**0.5 * shortest) & (left < MOST_LEFT)
     root = unresolved(G, columns)._replace(
         inverse=jnp.where(trusted, M, 0),
+        pivots=_pivots(M, kept),
         contraction=jnp.maximum(eps * inverse_norm**2, 2 * left),
         rank=jnp.where(trusted, jnp.sum(kept, dtype=jnp.int32), -1),
         condition=jnp.where(trusted, jnp.maximum(jnp.sqrt(values[-1]) * inverse_norm, 1), 1),
     )
     return root, projector
+
+
+def _pivots(M: Square, kept: Bool[Array, " s"]) -> Float[Array, " s"]:
+    """From M's own volume. Its kept columns come last. XLA drops this QR unless they are read."""
+    diagonal = jnp.abs(jnp.diagonal(jnp.linalg.qr(M[:, ::-1], mode="r")))
+    return jnp.where(kept[::-1], 1 / diagonal, 1)
 
 
 def _refined(

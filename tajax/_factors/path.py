@@ -49,7 +49,7 @@ def path_root(reduced: Square, precision: Precision) -> tuple[Root, Spectrum]:
     _, served, rank, condition = at_ridges(spectrum, lengths, zero[None], zero, precision)
     no = jnp.array(False)
     return Root(
-        V, 0 * lengths, lengths, live.all(), served[0], no, zero, rank[0], condition[0]
+        V, 0 * lengths, lengths, live.all(), served[0], no, zero, rank[0], condition[0], 0 * lengths
     ), spectrum
 
 

@@ -71,7 +71,7 @@ def by_eigenvectors(G: Square, columns: Columns, precision: Precision) -> Root:
     # G = RᴴR, where R is Σ Vᴴ times the units.
     seen = matmul("ji,jk->ik", found.vectors.conj(), times(columns.units, Z))
     image = times(jnp.sqrt(jnp.maximum(found.squares, 0)), seen)
-    return _root(_on_row_space(Z, image, found.kept), found, columns, 0 * columns.cutoff)
+    return _root(*_on_row_space(Z, image, found.kept), found, columns, 0 * columns.cutoff)
 
 
 def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tuple[Root, Square]:
@@ -79,25 +79,28 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
     found = singular_in_units(R, columns)
     contraction = precision.eps * largest(found.gains) * jnp.sqrt(found.squares[0])
 
-    def carefully() -> tuple[Square, Square]:
+    def carefully() -> tuple[Square, Array, Square]:
         Z = row_space(found, columns, precision)
-        return _on_row_space(Z, product(R, Z), found.kept), Z
+        return *_on_row_space(Z, product(R, Z), found.kept), Z
 
-    def plainly() -> tuple[Square, Square]:
+    def plainly() -> tuple[Square, Array, Square]:
         Z = jnp.where((columns.units > 0)[:, None] & found.kept[None], found.vectors, 0)
-        return times(ratio(1, columns.units), entrywise(found.gains, Z)), Z
+        pivots = jnp.where(found.kept, jnp.sqrt(found.squares) * largest(columns.units), 1)
+        return times(ratio(1, columns.units), entrywise(found.gains, Z)), pivots, Z
 
-    M, Z = lax.cond(any_in_batch(columns.graded | (_CLEAR * contraction > 1)), carefully, plainly)
-    return _root(M, found, columns, contraction), Z
+    M, pivots, Z = lax.cond(
+        any_in_batch(columns.graded | (_CLEAR * contraction > 1)), carefully, plainly
+    )
+    return _root(M, pivots, found, columns, contraction), Z
 
 
-def _on_row_space(Z: Square, image: Square, kept: Bool[Array, " s"]) -> Square:
-    """M = ZK⁻¹, where the image RZ is NK. It is as accurate as a QR, whatever the error in Z."""
+def _on_row_space(Z: Square, image: Square, kept: Bool[Array, " s"]) -> tuple[Square, Array]:
+    """M = ZK⁻¹, where the image RZ is NK, and the pivots. It is as accurate as a QR, for any Z."""
     K = jnp.where(kept[None], jnp.linalg.qr(image, mode="r"), jnp.eye(len(Z), dtype=Z.dtype))
-    return lax.linalg.triangular_solve(K, Z)
+    return lax.linalg.triangular_solve(K, Z), jnp.abs(jnp.diagonal(K))
 
 
-def _root(M: Square, found: Revealed, columns: Columns, contraction: Scalar) -> Root:
+def _root(M: Square, pivots: Array, found: Revealed, columns: Columns, contraction: Scalar) -> Root:
     rank, gain = in_one_pass([found.kept.astype(jnp.int32)], [found.gains])
     return Root(
         inverse=M,
@@ -109,6 +112,7 @@ def _root(M: Square, found: Revealed, columns: Columns, contraction: Scalar) -> 
         contraction=contraction,
         rank=rank,
         condition=jnp.maximum(jnp.sqrt(found.squares[0]) * gain, 1),
+        pivots=pivots,
     )
 
 

@@ -83,7 +83,7 @@ class Chooser(NamedTuple):
         fits = (
             0 < (1 if system.prepared else copies) * numbers * A.dtype.itemsize <= self.memory_bytes
         )
-        request = Request(system.wide, self.double, system.many, dense)
+        request = Request(system.wide, self.double, system.many, dense, unshifted=system.unshifted)
         if dense:
             # Only a tolerance lets plain steps stand in for a factor in 64 bits.
             tries = once and not (system.exact and widens)

@@ -34,6 +34,8 @@ class System(eqx.Module):
     """Whether the ridge may differ from one right-hand side or solve to the next."""
     exact: bool = eqx.field(static=True, kw_only=True, default=False)
     """Whether the user is known to have given no tolerance."""
+    unshifted: bool = eqx.field(static=True, kw_only=True, default=False)
+    """Whether its factor will also be read without steps."""
 
     @property
     def short(self) -> int:

@@ -19,7 +19,7 @@ from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.products import matmul, row_gram
 from tajax._blocks.rules import Ruled
-from tajax._blocks.vectors import Scalar, column_squares, entrywise, power_of_two, ratio, times
+from tajax._blocks.vectors import Scalar, column_squares, entrywise, power_of_two, ratio, squared, times
 from tajax._factors.factor import CUTOFF, product
 from tajax._factors.qr import thin_qr, triangle_of
 
@@ -57,15 +57,14 @@ class Cleaned(NamedTuple):
         return x - jnp.where(self.changed, part if m >= n else fixed - part, 0)
 
 
-@Ruled
 def remove_noise(
     centred: Inexact[Array, "m n"], mean: Array, shares: Array, ridge: Scalar, *, eps: float
 ) -> Cleaned:
     """`shares` are weights with a sum of 1, and `eps` is that of the features as they came."""
-    (m, n), size = centred.shape, jnp.abs(mean)
+    fixed, size, shares, ridge = lax.stop_gradient((centred, jnp.abs(mean), shares, ridge))
     # Relative to the mean, squares overflow only in a column that is not far from 0.
     unit = power_of_two(size)
-    squares = jnp.where(shares[:, None] > 0, jnp.abs(entrywise(1 / unit, centred)) ** 2, 0)
+    squares = jnp.where(shares[:, None] > 0, squared(entrywise(1 / unit, fixed)), 0)
     spread = jnp.minimum(unit * jnp.sqrt(matmul("m,mn->n", shares, squares)), size)
     level = jnp.where((size > _FAR * spread) & (spread > 0), _REACH * eps * size, 0)
     # Errors meet the residual at random, so over m rows they pull on x by level / √m.
@@ -73,16 +72,21 @@ def remove_noise(
     pull = jnp.sqrt(_HIDDEN * level) * jnp.sqrt(jnp.maximum(spread / jnp.sqrt(count), level))
     # In any item of the batch, so that fits that differ in the ridge alone still share their A.
     matters = any_in_batch((level > 0) & (2 * pull >= jnp.sqrt(ridge)))
+    return _without_noise(centred, shares, level, matters)
 
+
+@Ruled
+def _without_noise(centred: Array, shares: Array, level: Array, matters: Array) -> Cleaned:
+    m, n = centred.shape
     untouched = Cleaned(centred, jnp.zeros((n, min(m, n)), centred.dtype), jnp.array(False))
     arguments = centred.dtype, None, centred, shares, level
     return lax.cond(matters, lambda: in_precision(_cleaned, *arguments), lambda: untouched)
 
 
-@remove_noise.define_rule
-def _remove_noise_rule(primals: tuple, tangents: tuple, *, eps: float) -> tuple:
+@_without_noise.define_rule
+def _without_noise_rule(primals: tuple, tangents: tuple) -> tuple:
     """What is subtracted has no derivative."""
-    return remove_noise(*primals, eps=eps), Cleaned(tangents[0], None, None)  # type: ignore[arg-type]
+    return _without_noise(*primals), Cleaned(tangents[0], None, None)  # type: ignore[arg-type]
 
 
 def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) -> Cleaned:

@@ -30,7 +30,7 @@ def run_checked(
     code_of: Callable[[T], Array],
     on_failure: OnFailure,
     subject: str,
-    given: dict[str, Any],
+    given: dict[str, Any] | Callable[[], Array],
 ) -> T:
     """`run(on_failure)`, with an error that says what failed. `code_of` gives a result's status.
 
@@ -39,7 +39,7 @@ def run_checked(
     Args:
         subject: the public function's name.
         given: the arguments as they were read, by the user's names. The matrix and the right-hand
-            side come first.
+            side come first. Where the cause is not among them, a function gives the faults.
     """
     if on_failure != "raise" or EQUINOX_MODE in ("nan", "off"):
         return run("nan" if on_failure == "raise" else on_failure)
@@ -48,13 +48,13 @@ def run_checked(
         code = np.asarray(code_of(result)).max(initial=0)
         if code < MAX_STEPS:
             return result
-        message = messages(subject)[message_index(code)]
+        message = messages(subject)[message_index(code, np.max(given()) if callable(given) else 0)]
     else:
         try:
             return run("raise")
         except eqx.EquinoxRuntimeError as error:  # under `grad` or `vmap`, but not under `jit`
             message = _own_part(str(error))
-    if "NONFINITE" in message and (complaint := _complaint(given)):
+    if "NONFINITE" in message and not callable(given) and (complaint := _complaint(given)):
         message = bad_input(subject, complaint)
     raise eqx.EquinoxRuntimeError(message)
 

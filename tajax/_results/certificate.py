@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -118,6 +119,11 @@ def certify(A: UserMap, b: Block, residual: Block, box: Box | None = None) -> tu
 
 def _recomputed(certificate: Certificate, A: UserMap, b: PyTree) -> tuple[_Products, Frame]:
     A, b, x_frame, frame = align(A, b)
+    if b.size and not any(leaf.size for leaf in jax.tree.leaves(certificate.direction)):
+        raise ValueError(
+            "This certificate has no rows, as that of a Stream never has, and so proves nothing. "
+            "For one that does, call tajax.solve on the rows."
+        )
     y = frame.to_rows(certificate.direction, "The certificate's direction")
     box = None
     if certificate.bounds is not None:

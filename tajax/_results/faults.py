@@ -10,6 +10,16 @@ from tajax._results.status import INFEASIBLE, MAX_STEPS, NONFINITE
 NOT_FINITE = "holds NaN or inf. Fill or drop that entry, or give its row a weight of 0."
 TOO_SMALL = "holds numbers below the normal range, which count as 0. Rescale it, or use float64."
 
+# What a stream's own fault, counted from 1, stands for. Streams are stored: only add to the end.
+STREAM_FAULTS = {
+    "tiny batch": f"a batch that was added {TOO_SMALL}",
+    "added b": f"the b of a batch that was added {NOT_FINITE}",
+    "added A": f"the A of a batch that was added {NOT_FINITE}",
+    "added weights": "the weights of a batch that was added hold a negative number, NaN or inf.",
+    "factor": "a factor given to forget was negative, NaN or inf.",
+    "version": "the stream was stored in a format that this tajax does not read. Upgrade tajax.",
+}
+
 # A fault's number is its place here, counted from 1, and the highest is the one that is reported.
 # So a cause stands after what it may spoil: a weight of NaN makes the weighted A and b NaN too.
 FAULTS = {
@@ -32,6 +42,7 @@ FAULTS = {
     "rtol": "rtol is negative, NaN or inf.",
     "ridge": "ridge is negative, NaN or inf.",
     "weights": "weights holds a negative number, NaN or inf.",
+    **STREAM_FAULTS,
 }
 
 _REASONS = (

@@ -1,5 +1,7 @@
 """A ridge for each feature, weights for each target, and leave-one-out with an intercept."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -183,6 +185,12 @@ def test_leave_one_out_with_an_intercept_is_that_of_scikit_learn_on_a_raw_table(
     ours = jax.vmap(lambda ridge: tajax.leave_one_out(A, b, ridge=ridge, intercept=True))(ridges)
     theirs = RidgeCV(ridges, store_cv_results=True, gcv_mode="svd").fit(double(A), double(b))
     assert relative_error(ours.T**2, theirs.cv_results_) < 1e-4
+
+
+@pytest.mark.parametrize("call", [tajax.nn.fit, functools.partial(tajax.leave_one_out, intercept=True)])
+def test_a_path_of_ridges_with_an_intercept_shares_its_matrix(call):
+    path = jax.vmap(lambda ridge: call(np.ones((11, 5)), np.ones(11), ridge=ridge))
+    assert "13x11x5x" not in jax.jit(path).lower(np.ones(13)).as_text()
 
 
 @pytest.mark.thorough

@@ -1,0 +1,347 @@
+"""`posterior`: a solve, and how sure its answer is, from one factor."""
+
+import abc
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from tajax._blocks.double import Precision, in_precision
+from tajax._blocks.entry import as_one_operation, entry_point
+from tajax._blocks.meshes import REPLICATED
+from tajax._blocks.rules import valued_as
+from tajax._blocks.vectors import (
+    Block,
+    Scalar,
+    Scalars,
+    entrywise,
+    inner,
+    safe_norm,
+    squared,
+    times,
+)
+from tajax._calls.assembly import Arguments, pose, solution_of, solution_specs
+from tajax._calls.solve import plan_for
+from tajax._factors.factor import Factor
+from tajax._inputs.arrays import as_array
+from tajax._inputs.host_data import check_host_data
+from tajax._inputs.matrices import check_sides, read_map, read_vector, read_weights
+from tajax._inputs.ridges import read_ridge, varies_by_column
+from tajax._methods.rounded import RoundedTriangle
+from tajax._objective.normal import (
+    FromRows,
+    FromWideRows,
+    NormalMatrix,
+    inverse_diagonal,
+    inverse_form,
+    log_determinant,
+    pseudo_solve,
+)
+from tajax._objective.problem import Plan
+from tajax._objective.scaling import masked
+from tajax._operators.dense import DenseMap
+from tajax._operators.function import FunctionMap
+from tajax._operators.wrappers import Scaled
+from tajax._results.blame import run_checked
+from tajax._results.failure import OnFailure, check_on_failure, guard_on_mesh
+from tajax._results.solution import Solution
+from tajax._results.status import SOLVED, STALLED
+
+_FOR_DENSE, _FOR_SPARSE = RoundedTriangle(memory_bytes=sys.maxsize), RoundedTriangle()
+
+
+class Model(NamedTuple):
+    """What the members are computed from. The user's P⁺ is that of this P between the scales."""
+
+    P: NormalMatrix
+    scales: Float[Array, " n"]
+    log_scales: Float[Array, " n"]
+    """Their logarithms, which stay in range where they do not."""
+    log_unit: Scalar
+    """That of the scale of the directions that are dropped."""
+    ridge: Float[Array, " #n"]
+    """The user's."""
+    rows: Scalar
+    """How many have a positive weight."""
+    log_weights: Scalar
+    """The sum over those rows."""
+    b: Block | None = None
+    """√W b, if the rows are at hand."""
+
+
+class Source(eqx.Module):
+    """What a `Posterior` keeps."""
+
+    @abc.abstractmethod
+    def model(self) -> Model:
+        """It runs inside `jit`, so that what a member does not use costs nothing."""
+
+
+class Posterior(eqx.Module):
+    """The Gaussian belief about x, whose precision is P = AᴴWA + ridge.
+
+    The weights are read as the precisions of the noise, and the ridge as that of the prior. Each
+    member is computed when it is read, from one factor, and is differentiable. It is a pytree.
+
+    Attributes:
+        solution: what `solve` returns. Its x is the mean.
+
+    Example:
+        >>> import tajax
+        >>> posterior = tajax.posterior([[1.0], [1.0]], [1.0, 3.0], ridge=2.0)
+        >>> print(posterior.solution.x.round(3), posterior.covariance().round(3))
+        [1.] [[0.25]]
+    """
+
+    solution: Solution
+    source: Source
+    soundness: Scalar
+    """1, or NaN if the factor cannot be used."""
+    has_prior: bool = eqx.field(static=True)
+    """False where the ridge is known not to be positive."""
+
+    @property
+    def logdet(self) -> Float[Array, ""]:
+        """log det P, over the directions that were kept."""
+        return _member(_logdet, self, None)
+
+    def covariance(self) -> Inexact[Array, "n n"]:
+        """P⁺."""
+        return _member(_covariance, self, None)
+
+    def variance(self, queries: Inexact[ArrayLike, "*q n"]) -> Float[Array, "*q"]:
+        """qP⁺qᴴ for each row q: the variance of the prediction q x, without the noise."""
+        queries, x = as_array(queries, "queries"), self.solution.x
+        n = x.shape[self.soundness.ndim]
+        if queries.shape[-1:] != (n,):
+            raise ValueError(f"queries has the shape {queries.shape}. Give it the shape (q, {n}).")
+        if jnp.iscomplexobj(queries) and not jnp.iscomplexobj(x):
+            raise TypeError("queries is complex where the system is real. Pass its real part.")
+        return _member(_variance, self, queries)
+
+    @property
+    def standard_errors(self) -> Float[Array, "n *k"]:
+        """The roots of P⁺'s diagonal, times the size of the noise that the residuals show.
+
+        That is their weighted norm over the root of the degrees of freedom that the fit leaves.
+        """
+        return _member(_standard_errors, self, None)
+
+    @property
+    def log_evidence(self) -> Float[Array, "*k"]:
+        """The log density of each column of b, with x integrated out. It needs a ridge."""
+        if not self.has_prior:
+            raise ValueError("log_evidence needs a prior on every feature. Pass a ridge above 0.")
+        return _member(_log_evidence, self, None)
+
+
+@as_one_operation
+def posterior(
+    A: Any,
+    b: Any,
+    *,
+    ridge: ArrayLike | None = None,
+    weights: Any = None,
+    on_failure: OnFailure = "raise",
+) -> Posterior:
+    """Solve as `solve` does, and keep the factor for the covariance of x and the evidence.
+
+    Args:
+        A: a dense array or table of any shape and rank, or a sparse matrix whose factor fits in the
+            default memory.
+        b: of shape (m,) or (m, k).
+        ridge: the precision of the prior: a scalar, or one for each feature as in `solve`.
+        weights: the precisions of the noise, of shape (m,). A row of weight 0 is left out.
+        on_failure: as for `solve`.
+
+    Example:
+        >>> import tajax
+        >>> A, b = [[1.0, 0.0], [1.0, 1.0], [1.0, 2.0], [1.0, 3.0]], [1.0, 3.0, 4.0, 8.0]
+        >>> print(tajax.posterior(A, b).standard_errors.round(2))
+        [0.79 0.42]
+        >>> print(f"{tajax.posterior(A, b, ridge=1.0).log_evidence:.2f}")
+        -8.92
+    """
+    check_on_failure(on_failure)
+    tables, A = {"A": A, "b": b}, read_map(A)
+    if isinstance(A, FunctionMap):
+        raise TypeError("A is matrix-free, but tajax.posterior needs its entries. Pass an array.")
+    b = read_vector(A, b, "b")
+    check_sides(A, b)
+    weights = None if weights is None else read_weights(A, weights, b)
+    ridge = None if ridge is None else read_ridge(ridge, A, b)
+    if (weights is not None and weights.ndim == 2) or varies_by_column(ridge, b):
+        raise ValueError(
+            "The columns of b have different weights or ridges, and so no one posterior. Use "
+            "jax.vmap over them."
+        )
+    check_host_data(tables, A, b, weights, ridge, on_failure)
+    given = Arguments(A, b, np.zeros(()), np.zeros(()), weights=weights, ridge=ridge)  # type: ignore[arg-type]
+    method = _FOR_DENSE if A.is_dense else _FOR_SPARSE
+
+    def run(mode: OnFailure) -> Posterior:
+        plan = plan_for(method, method, A.shape[1], None, False, mode, False)
+        solution, factor, soundness = _factored(given, plan)
+        source = _Rows(jax.tree.map(jnp.asarray, given), factor, plan)
+        return Posterior(solution, source, soundness, has_prior(ridge))
+
+    code_of = lambda found: found.solution.status.code  # noqa: E731
+    return run_checked(run, code_of, on_failure, "tajax.posterior", given._asdict())
+
+
+def has_prior(ridge: Any) -> bool:
+    """False where the ridge is known not to be positive."""
+    return ridge is not None and (not isinstance(ridge, np.ndarray) or bool(np.all(ridge > 0)))
+
+
+def soundness_of(solution: Solution) -> Scalar:
+    """1 if any column of b was solved, as P is then sound. It depends on the failure check."""
+    is_sound = jnp.any(solution.converged) | (solution.steps.size == 0)
+    return jnp.where(is_sound, jnp.ones((), solution.condition.dtype), jnp.nan)
+
+
+@entry_point(lambda given, _: (solution_specs(given), REPLICATED, REPLICATED))
+def _factored(given: Arguments, plan: Plan) -> tuple[Solution, Factor, Scalar]:
+    posed = pose(given, None, None, plan)
+    problem = posed.extension.problem
+    fixed = lax.stop_gradient(problem)
+    system = plan.method.setup(replace(fixed.system, unshifted=True), fixed.ridge)
+    if system.factor is None:
+        raise ValueError(
+            f"A has the shape {given.A.shape}, but tajax.posterior needs some entries, and for a "
+            "sparse A a factor that fits in 512 MiB. For many rows, use a tajax.Stream."
+        )
+    extension = posed.extension._replace(problem=replace(problem, system=system))
+    solution = solution_of(posed._replace(extension=extension), plan)
+    if not system.factor.is_certain:  # steps may have found x, but they give no covariance
+        code = jnp.where(system.factor.root.rank < 0, STALLED, SOLVED).astype(jnp.int32)[None]
+        subject = "The factor for tajax.posterior"
+        code = code + guard_on_mesh(plan.on_failure, code, system.norm[None], subject, 0 * code)[1]
+        worst = jnp.maximum(solution.status.code, code[0])
+        solution = eqx.tree_at(lambda solution: solution.status.code, solution, worst)
+    return solution, system.factor, soundness_of(solution)
+
+
+class _Rows(Source):
+    given: Arguments
+    factor: Factor
+    plan: Plan = eqx.field(static=True)
+
+    def model(self) -> Model:
+        posed = pose(self.given, None, None, self.plan)
+        (problem, scales), weights = posed.extension, self.given.weights
+        ridge, n = None if problem.ridge is None else problem.ridge[0], problem.A.shape[1]
+        parts = self.factor, Scaled(problem.A, problem.root), problem.weights, ridge
+        P = FromWideRows(*parts, problem.system.A) if problem.system.wide else FromRows(*parts)
+
+        real = problem.root.dtype
+        scales = jnp.ones(n, real) if scales is None else scales
+        log_unit = 2 * jnp.log(problem.root) - jnp.log(problem.weight_unit)
+        unit = problem.root / problem.weight_unit * problem.root
+        given = (
+            jnp.zeros(1, real)
+            if self.given.ridge is None
+            else self.given.ridge.ravel().astype(real)
+        )
+        weights = (
+            jnp.ones(posed.problem.A.shape[0], real) if weights is None else weights.astype(real)
+        )
+        count, logs = jnp.sum(weights > 0).astype(real), jnp.log(jnp.where(weights > 0, weights, 1))
+        b = times(problem.weight_unit, entrywise(problem.root_weights, masked(problem, problem.b)))
+        return Model(
+            P, unit * scales, log_unit + jnp.log(scales), log_unit, given, count, logs.sum(), b
+        )
+
+
+@entry_point()
+def _member(function: Callable[..., Array], whole: Posterior, queries: Array | None) -> Array:
+    """One member, also for each item of a batch that `vmap` has returned."""
+
+    def of(one: Posterior) -> Array:
+        found = function(one.source.model(), one.solution, queries)
+        return one.soundness.astype(found.dtype) * found
+
+    for _ in range(whole.soundness.ndim):
+        of = jax.vmap(of)
+    return of(whole)
+
+
+def _logdet(model: Model, *_: Any) -> Scalar:
+    kept = model.P.rank.astype(model.log_unit.dtype)
+    scaling = kept * model.log_unit + jnp.sum(model.log_scales - model.log_unit)
+    return log_determinant(model.P) - 2 * scaling
+
+
+def _covariance(model: Model, solution: Solution, _: None) -> Array:
+    inverse = pseudo_solve(model.P, jnp.eye(model.P.size, dtype=solution.x.dtype))
+    return times(model.scales, entrywise(model.scales, inverse.T + inverse.conj())) / 2
+
+
+def _variance(model: Model, solution: Solution, queries: Array) -> Array:
+    rows = queries.reshape(math.prod(queries.shape[:-1]), model.P.size).astype(solution.x.dtype)
+    return inverse_form(model.P, entrywise(model.scales, rows.conj())).reshape(queries.shape[:-1])
+
+
+def _standard_errors(model: Model, solution: Solution, _: None) -> Array:
+    P, real = model.P, model.scales.dtype
+    diagonal, ridge = (
+        inverse_diagonal(P, solution.x.dtype),
+        model.ridge * model.scales * model.scales,
+    )
+    # The fit takes tr(P⁺AᴴWA) degrees of freedom.
+    freedom = model.rows - P.rank.astype(real) + jnp.sum(ridge * diagonal)
+    length = solution.residual_norm
+    if isinstance(P, FromWideRows) and P.ridge is not None:
+        # A wide fit leaves so little of both that their formulas cancel.
+        left, misfit = in_precision(_left_by_ridge, solution.x.dtype, P.factor.double, P, model.b)
+        is_whole = P.factor.has_full_rank & (P.ridge > 0)
+        exact = (
+            jnp.where(is_whole, left, freedom),
+            jnp.where(is_whole, misfit.reshape(length.shape), length),
+        )
+        freedom, length = map(valued_as, lax.stop_gradient(exact), (freedom, length))
+    noise = length * lax.rsqrt(jnp.where(freedom > 0, freedom, jnp.nan))
+    spread = jnp.where(
+        diagonal > 0, model.scales * jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1)), 0
+    )
+    return jnp.tensordot(spread, noise, axes=0)
+
+
+def _left_by_ridge(precision: Precision, P: FromWideRows, b: Block) -> tuple[Scalar, Scalars]:
+    """The degrees of freedom and the norms of the residuals, from ridge (√W AAᴴ√W + ridge)⁻¹."""
+    M, (ridge, b) = precision.unpack(P.factor.root.inverse), precision.widen((P.ridge, b))
+    shares = inner(M, M) if P.weights is None else jnp.where(P.weights > 0, inner(M, M), 0)
+    residual = times(ridge, DenseMap(M).matvec(DenseMap(M).rmatvec(b)))  # type: ignore[arg-type]
+    return precision.narrow((ridge * shares.sum(), safe_norm(residual)))
+
+
+def _log_evidence(model: Model, solution: Solution, _: None) -> Array:
+    """b is normal, with the covariance W⁻¹ + A ridge⁻¹ Aᴴ."""
+    P, x, real = model.P, solution.x.reshape(model.P.size, -1), model.scales.dtype
+    kept, logs = P.rank.astype(real), jnp.log(model.ridge) + 2 * model.log_scales
+    # A direction that is dropped has the prior's precision, and so adds nothing.
+    prior = (
+        logs[0] * kept
+        if len(model.ridge) == 1
+        else jnp.where(P.rank == P.size, logs.sum(), jnp.nan)
+    )
+    gain = log_determinant(P) - prior
+    if isinstance(P, FromWideRows) and P.ridge is not None:  # the same, with nothing that cancels
+        pivots, is_kept = P.factor.root.pivots, P.factor.root.rank.astype(real)
+        gain = valued_as(lax.stop_gradient(2 * jnp.log(pivots).sum() - is_kept * logs[0]), gain)
+    penalty = jnp.sum(squared(times(jnp.sqrt(model.ridge), x)), axis=0).reshape(
+        solution.steps.shape
+    )
+    halves, turn = (1, math.pi) if jnp.iscomplexobj(x) else (0.5, 2 * math.pi)
+    total = (
+        model.rows * math.log(turn) - model.log_weights + gain + solution.residual_norm**2 + penalty
+    )
+    return jnp.where(jnp.all(model.ridge > 0), -halves * total, jnp.nan)
