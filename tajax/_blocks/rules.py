@@ -6,7 +6,7 @@ function by transposing its body, which here holds loops. A primitive has neithe
 """
 
 from collections.abc import Callable, Sequence
-from functools import update_wrapper
+from functools import partial, update_wrapper
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -44,9 +44,7 @@ class Ruled(Generic[T]):
         leaves, structure = jax.tree.flatten(arrays)
 
         def value(*leaves: Array) -> T:
-            return self.function(
-                *eqx.combine(jax.tree.unflatten(structure, leaves), others), **static
-            )
+            return _traced_once(self.function, jax.tree.unflatten(structure, leaves), others, static)
 
         def rule(leaves: list[Array], tangents: Tangents) -> tuple[list[Array], Tangents]:
             primals = eqx.combine(jax.tree.unflatten(structure, leaves), others)
@@ -55,10 +53,21 @@ class Ruled(Generic[T]):
 
         # JAX 0.10 shares traces between the function and its rule only if the mesh is named.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            jaxpr, shapes = jax.make_jaxpr(jax.jit(value), return_shape=True)(*leaves)
+            jaxpr, shapes = jax.make_jaxpr(value, return_shape=True)(*leaves)
         linear = len(jax.tree.leaves(arrays[0])) if self.linear else 0
         results = ruled_p.bind(*leaves, jaxpr=jaxpr, rule=rule, linear=linear)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _traced_once(function: Callable[..., T], arrays: tuple, others: tuple, static: dict) -> T:
+    """`function` under a `jit` that its rule, and every later call, shares."""
+    leaves, structure = jax.tree.flatten(others, is_leaf=lambda leaf: leaf is None)
+    return _call(function, (structure, tuple(leaves)), tuple(static.items()), arrays)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _call(function: Callable[..., T], others: tuple, static: tuple, arrays: tuple) -> T:
+    return function(*eqx.combine(arrays, jax.tree.unflatten(*others)), **dict(static))
 
 
 def _one_for_each_leaf(tangent: PyTree, value: PyTree) -> Tangents:

@@ -128,6 +128,7 @@ def _right_hand_side(targets: _Targets, problem: Problem) -> Equations:
     return Equations(targets.b, zero, choose(~unique, targets.x0, 0))
 
 
+@jax.jit
 def _equations(problem: Problem, u: Unknowns) -> Equations:
     """K u, with r in the units of b, and x and z in those of the user's x."""
     scaled, weights, root = Scaled(problem.A, problem.root), problem.weights, problem.root

@@ -55,6 +55,7 @@ class Inverse(eqx.Module):
         r, z, code = self._r_and_z(f, outcome.x, *dual)
         return Unknowns(times(units.b_unit, r), *map(units.to_user, (outcome.x, z))), code
 
+    @jax.jit  # so that JAX transforms it once, and not again for each derivative and batch
     def solve(self, f: Equations) -> Unknowns:
         """u with K u = f."""
         problem, D, root = self.problem, self.problem.root_weights, self.problem.root
@@ -76,6 +77,7 @@ class Inverse(eqx.Module):
         u = Unknowns(r, _twice(root, x), _twice(root, z))
         return self._guarded(u, jnp.maximum(code, dual_code))
 
+    @jax.jit
     def solve_adjoint(self, g: Unknowns) -> Equations:
         """f with Kᴴ f = g. In a first derivative g.r and g.z are constant zeros."""
         problem, A, D = self.problem, self.problem.unweighted, self.problem.root_weights

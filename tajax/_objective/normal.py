@@ -14,6 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -258,6 +259,7 @@ def _solved_rule(primals: tuple, tangents: tuple, *, only_y: bool) -> tuple[tupl
     return tuple((None, part[1], None) if only_y else part for part in (u, change))  # type: ignore[return-value]
 
 
+@jax.jit
 def _equations(P: NormalMatrix, u: Blocks) -> Blocks:
     r, y, z = u
     images = jnp.split(P.times(jnp.concatenate([y, r, z])), 3)
@@ -269,6 +271,7 @@ def _if_singular(P: NormalMatrix, v: Block) -> Split:
     return unless_zero(P.split, v, ~P.is_definite)
 
 
+@jax.jit
 def _solve(P: NormalMatrix, f: Blocks) -> Blocks:
     tilt, pinned = _if_singular(P, f[1]).y, _if_singular(P, f[2])
     y, rest, _ = P.split(f[0] - tilt)
@@ -276,6 +279,7 @@ def _solve(P: NormalMatrix, f: Blocks) -> Blocks:
     return rest + tilt, y, _if_singular(P, y).y - pinned.y
 
 
+@jax.jit
 def _solve_adjoint(P: NormalMatrix, g: Blocks) -> Blocks:
     """In a first derivative, only the second block is not a constant zero."""
     of_r, of_z = (unless_zero(P.split, choose(~P.is_definite, v, 0)) for v in (g[0], g[2]))
