@@ -21,7 +21,9 @@ from tajax._results.status import Status
 
 try:
     import lineax as lx
-except ImportError as error:
+except ModuleNotFoundError as error:
+    if error.name != "lineax":  # it is installed, and its own error says what is wrong
+        raise
     raise ImportError(
         "tajax.interop needs lineax. Install it with `pip install lineax`, or install tajax with "
         'its "lineax" extra.'

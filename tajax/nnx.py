@@ -17,7 +17,9 @@ from tajax._results.failure import OnFailure, check_on_failure
 
 try:
     from flax import nnx
-except ImportError as error:
+except ModuleNotFoundError as error:
+    if error.name != "flax":  # it is installed, and its own error says what is wrong
+        raise
     raise ImportError(
         "tajax.nnx needs Flax. Install it with `pip install flax`, or install tajax with its "
         '"flax" extra.'

@@ -17,7 +17,9 @@ try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator
-except ImportError as error:
+except ModuleNotFoundError as error:
+    if error.name != "matplotlib":  # it is installed, and its own error says what is wrong
+        raise
     raise ImportError(
         "tajax.plot needs matplotlib. Install it with `pip install matplotlib`, or install tajax "
         'with its "plot" extra.'
