@@ -10,13 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from tajax._cli.capacity import check_fits
-from tajax._cli.errors import InputError
+from tajax._cli.errors import InputError, listing
 from tajax._cli.formats.contents import Contents, Matrix, Variables
 from tajax._cli.formats.detection import read_file
 from tajax._cli.formats.table import Expectation
-
-# Names of arrays that a message lists.
-_LISTED = 8
 
 
 class Source(NamedTuple):
@@ -32,9 +29,6 @@ class Source(NamedTuple):
         named = name and os.path.isfile(file) and not os.path.exists(text)
         return cls(Path(file), name) if named else cls(Path(text))
 
-    def __str__(self) -> str:
-        return f"{self.path}:{self.name}" if self.name else str(self.path)
-
 
 class Inputs(NamedTuple):
     A: Matrix  # sparse if its file is
@@ -46,15 +40,13 @@ class Inputs(NamedTuple):
 def read_system(A_source: Source, b_source: Source | None, decimal: str | None = None) -> Inputs:
     """A and b. With no source for b, it is the b beside A in its file, or else all ones."""
     with _blaming(A_source):
-        found = read_file(A_source.path, Expectation(decimal))
-        A, b = _take(found, A_source, "A", with_b=b_source is None)
+        A, b = _take(A_source, "A", Expectation(decimal), with_b=b_source is None)
         if A.array.ndim != 2:
             raise InputError(f"A should be a matrix, but has the shape {A.array.shape}")
         check_fits(*A.array.shape)
     if b_source is not None:
         with _blaming(b_source):
-            found = read_file(b_source.path, Expectation(decimal, A.decimal, vector=True))
-            b, _ = _take(found, b_source, "b")
+            b, _ = _take(b_source, "b", Expectation(decimal, A.decimal, vector=True))
 
     with _blaming(A_source):
         A = _settle_numbering(A, _heads_A(A, b))
@@ -62,11 +54,18 @@ def read_system(A_source: Source, b_source: Source | None, decimal: str | None =
     notes = [f"{A_source.path}: {note}" for note in A.notes]
     if b is None:
         return Inputs(A.array, np.ones(rows), False, notes)
-    b_source = b_source or A_source
-    b = _settle_numbering(b, _has_a_row_to_spare(b.array, rows))
+
+    b_source, b = b_source or A_source, _with_length(b, rows)
     notes += [f"{b_source.path}: {note}" for note in b.notes]
     with _blaming(b_source):
-        return Inputs(A.array, _right_hand_sides(b.array, rows, columns, notes), True, notes)
+        if b.array.ndim not in (1, 2) or b.array.shape[0] != rows:
+            raise InputError(
+                f"b has the shape {b.array.shape}, but A has {rows} rows. "
+                f"Give b {rows} numbers, or {rows} rows with a right-hand side in each column"
+                + "".join(f". {note}" for note in notes)
+            )
+        check_fits(rows, columns, *b.array.shape[1:])
+    return Inputs(A.array, _dense(b.array), True, notes)
 
 
 def read_bound(
@@ -74,17 +73,14 @@ def read_bound(
 ) -> tuple[np.ndarray, list[str]]:
     """The "lower" or "upper" bound on each of x's `length` entries, and notes on its file."""
     with _blaming(source):
-        found = read_file(source.path, Expectation(decimal, vector=True, infinite=True))
-        bound, _ = _take(found, source, role, infinite=True)
-        bound = _settle_numbering(bound, _has_a_row_to_spare(bound.array, length))
-        values = bound.array
-        if values.shape not in ((length,), (length, 1), (1, length)):
+        bound, _ = _take(source, role, Expectation(decimal, vector=True, infinite=True))
+        bound = _with_length(bound, length)
+        if bound.array.shape != (length,):
             raise InputError(
-                f"--{role} has the shape {values.shape}, but x has {length} entries. "
+                f"--{role} has the shape {bound.array.shape}, but x has {length} entries. "
                 f"Give it {length} numbers, or one number in place of the file"
             )
-    dense = values.toarray() if isinstance(values, scipy.sparse.coo_array) else values
-    return dense.ravel(), [f"{source.path}: {note}" for note in bound.notes]
+    return bound.array, [f"{source.path}: {note}" for note in bound.notes]
 
 
 @contextmanager
@@ -96,59 +92,52 @@ def _blaming(source: Source) -> Iterator[None]:
 
 
 def _take(
-    found: Contents | Variables,
-    source: Source,
-    role: str,
-    with_b: bool = False,
-    infinite: bool = False,
+    source: Source, role: str, expected: Expectation, with_b: bool = False
 ) -> tuple[Contents, Contents | None]:
     """The array that plays `role`, and the b beside it if there is one and it is wanted."""
-    if isinstance(found, Contents):
-        if source.name:
-            raise InputError(f"only .npz and .mat files name their arrays: drop :{source.name}")
-        _check_finite(found.array, "its", infinite)
-        return found, None
-
-    arrays = {name: array for name, array in found.items() if array is not None}
-    name = _choose(arrays, source, role)
+    found = read_file(source.path, expected)
+    name = _choose(found, source, role)
+    taken, b = _usable(found, name, expected.infinite), None
+    note = f"took {name} as {role}"
+    others = [other for other in found if other != name]
     struct, dot, _ = name.rpartition(".")
-    used = {role: name}
-    if with_b and (beside := f"{struct}{dot}b") in arrays and beside != name:
-        used["b"] = beside
-    for each in used.values():
-        _check_finite(arrays[each], f"{each}'s" if each else "its", infinite)
-    note = "took " + " and ".join(f"{each} as {part}" for part, each in used.items())
-    if others := [other for other in found if other not in used.values()]:
-        note += f"; skipped {_list(others)}"
-    b = Contents(arrays[used["b"]]) if len(used) > 1 else None
-    return Contents(arrays[name], (note,) if len(found) > 1 else ()), b
+    if with_b and (beside := f"{struct}{dot}b") in others:
+        b = _usable(found, beside, expected.infinite)
+        note += f" and {beside} as b"
+        others.remove(beside)
+    if others:
+        note += f"; skipped {listing(others)}"
+    return taken._replace(notes=(note,)) if len(found) > 1 else taken, b
 
 
-def _choose(arrays: dict[str, Matrix], source: Source, role: str) -> str:
-    """The array that the user named, or else the only one, or the one named after its role."""
-    if not arrays:
+def _choose(found: Variables, source: Source, role: str) -> str:
+    """The array that the user named, or else the one named after its role, or the only one."""
+    if not found:
         raise InputError("the file holds no array of numbers")
+    if source.name and "" in found:
+        raise InputError(f"this file does not name its arrays: drop :{source.name}")
+    shapes = {name: each.array.shape for name, each in found.items() if isinstance(each, Contents)}
     wanted = source.name or role
-    matches = [name for name in arrays if name == wanted]
-    matches = matches or [name for name in arrays if name.endswith(f".{wanted}")]
+    matches = [wanted] if wanted in found else [n for n in found if n.endswith(f".{wanted}")]
     if not matches and not source.name:
-        matches = [name for name in arrays if name != "b" or len(arrays) == 1]
+        matches = [name for name in found if name != "b" or len(found) == 1]
+    matches = [name for name in matches if name in shapes] or matches[:1]
     if len(matches) == 1:
         return matches[0]
-    shapes = _list([f"{name} {arrays[name].shape}".strip() for name in matches or arrays])
+    choices = listing([f"{name} {shapes[name]}" for name in matches or shapes]) or "none"
     if not matches:
-        raise InputError(f"no array of numbers is named {wanted}. The file has {shapes}")
+        raise InputError(f"no array of numbers is named {wanted}. The file has {choices}")
     raise InputError(
-        f"several arrays could be {role}: {shapes}. Name one, as in {source.path}:{matches[0]}"
+        f"several arrays could be {role}: {choices}. Name one, as in {source.path}:{matches[0]}"
     )
 
 
-def _list(names: list[str]) -> str:
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
-
-
-def _check_finite(array: Matrix, whose: str, infinite: bool) -> None:
+def _usable(found: Variables, name: str, infinite: bool) -> Contents:
+    """The array of that name, if it holds numbers and they are finite."""
+    contents = found[name]
+    if isinstance(contents, str):
+        raise InputError(f"{name or 'the array'} holds {contents}")
+    array, whose = contents.array, f"{name}'s" if name else "its"
     values = np.atleast_1d(array if isinstance(array, np.ndarray) else array.data)
     finite = ~np.isnan(values) if infinite else np.isfinite(values)
     if not finite.all():
@@ -158,9 +147,9 @@ def _check_finite(array: Matrix, whose: str, infinite: bool) -> None:
         where = ", ".join(f"{axis} {at + 1}" for axis, at in axes)
         raise InputError(
             f"NaN{' or infinity' * (not infinite)} in "
-            f"{np.count_nonzero(~finite):,} of {whose} {values.size:,} values, "
-            f"first at {where}"
+            f"{np.count_nonzero(~finite):,} of {whose} {values.size:,} values, first at {where}"
         )
+    return contents
 
 
 def _heads_A(A: Contents, b: Contents | None) -> bool:
@@ -181,9 +170,14 @@ def _heads_A(A: Contents, b: Contents | None) -> bool:
     return A.numbering.stands_out
 
 
-def _has_a_row_to_spare(array: Matrix, length: int) -> bool:
-    """Whether it takes dropping the first row to leave `length` rows, or one row of that length."""
-    return array.shape[:1] == (length + 1,) or (array.shape == (2, length) and length != 2)
+def _with_length(contents: Contents, length: int) -> Contents:
+    """A b or a bound, less any column numbers. One row or column of `length` becomes a vector."""
+    shape = contents.array.shape
+    has_a_row_to_spare = shape[:1] == (length + 1,) or (shape == (2, length) and length != 2)
+    contents = _settle_numbering(contents, has_a_row_to_spare)
+    if contents.array.shape in ((length,), (length, 1), (1, length)):
+        return contents._replace(array=_dense(contents.array).ravel())
+    return contents
 
 
 def _settle_numbering(contents: Contents, is_header: bool) -> Contents:
@@ -199,15 +193,5 @@ def _settle_numbering(contents: Contents, is_header: bool) -> Contents:
     return contents._replace(notes=(*contents.notes, note))
 
 
-def _right_hand_sides(b: Matrix, rows: int, columns: int, notes: list[str]) -> np.ndarray:
-    single = b.shape in ((rows,), (rows, 1), (1, rows))
-    if not single:
-        if b.ndim != 2 or b.shape[0] != rows:
-            raise InputError(
-                f"b has the shape {b.shape}, but A has {rows} rows. "
-                f"Give b {rows} numbers, or {rows} rows with a right-hand side in each column"
-                + "".join(f". {note}" for note in notes)
-            )
-        check_fits(rows, columns, b.shape[1])
-    dense = b.toarray() if isinstance(b, scipy.sparse.coo_array) else b
-    return dense.ravel() if single else dense
+def _dense(array: Matrix) -> np.ndarray:
+    return array.toarray() if isinstance(array, scipy.sparse.coo_array) else array

@@ -14,8 +14,6 @@ from tajax._cli.errors import InputError
 
 _SUFFIXES = (".npy", ".csv", ".txt", ".mtx", ".mtx.gz")
 _SEPARATORS = {".csv": ",", ".txt": " "}
-# Seventeen significant digits give every float64 back exactly.
-_EXACT_FORMAT = "%.17g"
 
 
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
@@ -74,4 +72,4 @@ def _write_matrix_market(file: Any, x: np.ndarray) -> None:
     file.write(f"%%MatrixMarket matrix array {field} general\n{x.shape[0]} {x.shape[1]}\n".encode())
     values = x.ravel(order="F")
     parts = [values.real, values.imag] if field == "complex" else [values]
-    np.savetxt(file, np.column_stack(parts), fmt=_EXACT_FORMAT)
+    _write_table(file, np.column_stack(parts), " ")

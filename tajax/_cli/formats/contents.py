@@ -1,13 +1,15 @@
 """What a reader hands back."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
+from tajax._cli.capacity import check_fits
+from tajax._cli.errors import InputError
+
 Matrix: TypeAlias = np.ndarray | scipy.sparse.coo_array
-# The arrays of a .npz or .mat file, by name. None stands for text, or anything else but numbers.
-Variables: TypeAlias = dict[str, Matrix | None]
+NUMERIC_KINDS = "biufc"
 
 
 class Numbering(NamedTuple):
@@ -27,6 +29,22 @@ class Contents(NamedTuple):
     numbering: Numbering | None = None  # still the array's first row
 
 
-def in_double_precision(array: Matrix) -> Matrix:
-    """The same numbers as float64 or complex128."""
-    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+# A file's arrays by name, which is "" where the format has no names. For an array that is not of
+# numbers, the text says what it holds and what would work.
+Variables: TypeAlias = dict[str, Contents | str]
+
+
+def from_stored(array: Any) -> Contents:
+    """The numbers of a binary file, as float64 or complex128. A sparse matrix is in coordinates."""
+    if scipy.sparse.issparse(array):
+        check_fits(array.shape[0], array.shape[-1])
+        try:
+            # SciPy's conversions trust the indices, and crash on bad ones.
+            if array.format in ("csr", "csc", "bsr"):
+                array.check_format(full_check=True)
+                if np.any(np.diff(array.indptr) < 0):  # not checked above if there are no entries
+                    raise ValueError("the index pointers decrease")
+            array = scipy.sparse.coo_array(array)
+        except ValueError as error:
+            raise InputError(f"the sparse matrix is damaged ({error})") from None
+    return Contents(array.astype(complex if array.dtype.kind == "c" else float, copy=False))

@@ -20,25 +20,29 @@ from tajax._cli.formats.table import Expectation, read_table
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
-_OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
-# A tar archive has this at offset 257. The SuiteSparse collection ships its matrices in them.
-_TAR_MAGIC, _TAR_MAGIC_OFFSET = b"ustar", 257
+_SAVE_AGAIN = "Load it in MATLAB or Octave, and save it again with save('name.mat', '-v7')"
+# How the formats that need a step first begin. The SuiteSparse collection ships in tar archives.
+_OTHER_FORMATS = {
+    rb"(?=.*\0).{257}ustar": "a tar archive. Unpack it, and name a file from it",
+    rb"\xd0\xcf\x11\xe0": "a workbook or a document. Save the sheet as CSV",
+    rb"\x89HDF|.{124}(\0\x02IM|\x02\0MI)": f"HDF5, as in a .mat file of version 7.3. {_SAVE_AGAIN}",
+    rb"(.*\n)?# name: [^\n]*\s+# type: ": f"Octave's own text format. {_SAVE_AGAIN}",
+}
 # Bytes that decide the format: enough to see a Matrix Market banner below some stray lines.
 _START_BYTES = 4096
 _BANNER = re.compile(r"%\s*matrix\s?market|^\s*matrixmarket", re.IGNORECASE)
-_OCTAVE_TEXT = re.compile(r"^# name: .*\s+# type: ", re.MULTILINE)
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
-def read_file(path: Path, expected: Expectation) -> Contents | Variables:
-    """The one array in a file, or its named arrays, in double precision. It may be gzipped."""
+def read_file(path: Path, expected: Expectation) -> Variables:
+    """The arrays in a file, in double precision. It may be gzipped."""
     try:
         with path.open("rb") as file:
             compressed = file.peek(len(_GZIP_MAGIC)).startswith(_GZIP_MAGIC)
             source: Any = gzip.GzipFile(fileobj=file) if compressed else file
             # A second buffer makes `peek` wait until a pipe or gzip has filled it.
             with io.BufferedReader(source, _START_BYTES) as stream:
-                return _parse(stream, path, expected, in_place=not compressed and file.seekable())
+                return _parse(stream, path, expected, seeks=not compressed and file.seekable())
     except EOFError:
         raise InputError("the compressed file is cut off") from None
     except (gzip.BadGzipFile, zlib.error) as error:
@@ -47,35 +51,29 @@ def read_file(path: Path, expected: Expectation) -> Contents | Variables:
         raise InputError(f"cannot be read: {error.strerror}") from None
 
 
-def _parse(
-    stream: io.BufferedReader, path: Path, expected: Expectation, in_place: bool
-) -> Contents | Variables:
+def _parse(stream: io.BufferedReader, path: Path, expected: Expectation, seeks: bool) -> Variables:
     start = stream.peek(_START_BYTES)
     if start.startswith(np.lib.format.MAGIC_PREFIX):
-        return Contents(read_npy(stream))
+        return {"": read_npy(stream)}
     if start.startswith(_ZIP_MAGIC):
-        return read_npz(stream if in_place else io.BytesIO(read_rest(stream)))
-    if start.startswith(_TAR_MAGIC, _TAR_MAGIC_OFFSET) and b"\0" in start:
-        raise InputError("this is a tar archive. Unpack it, and name a file from it")
-    if start.startswith(_OLD_EXCEL_MAGIC):
-        raise InputError("this is a workbook or a document. Save the sheet as CSV")
+        return read_npz(stream if seeks else io.BytesIO(read_rest(stream)))
+    for signature, advice in _OTHER_FORMATS.items():
+        if re.match(signature, start, re.DOTALL):
+            raise InputError(f"this is {advice}")
 
     encoding = _encoding(start)
     opening = start.decode(encoding, errors="replace")
     if matlab.is_matlab(start, path.suffix.lower() if encoding == "utf-8-sig" else ""):
-        matlab.refuse_hdf5(start)
         return matlab.read_mat(read_rest(stream))
     if _BANNER.search(opening):
         # Only comments may hold more than ASCII, so bytes from another code page do no harm.
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-            return Contents(read_matrix_market(text, str(path)))
-    if _OCTAVE_TEXT.search(opening):
-        raise InputError(f"this is Octave's own text format. {matlab.SAVE_AGAIN}")
+            return {"": Contents(read_matrix_market(text, str(path)))}
     if _CONTROL_CHARACTER.search(opening):
         raise InputError(
             "not a text table, nor a Matrix Market, .npy, .npz or .mat file; or it is cut off"
         )
-    return read_table(_decode(read_rest(stream), encoding), expected)
+    return {"": read_table(_decode(read_rest(stream), encoding), expected)}
 
 
 def _encoding(start: bytes) -> str:

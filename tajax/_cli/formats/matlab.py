@@ -19,8 +19,7 @@ import scipy.sparse
 
 from tajax._cli.capacity import BYTES_PER_NUMBER, check_claim
 from tajax._cli.errors import InputError
-from tajax._cli.formats.contents import Matrix, Variables, in_double_precision
-from tajax._cli.formats.stored_sparse import checked_sparse
+from tajax._cli.formats.contents import NUMERIC_KINDS, Contents, Variables, from_stored
 
 # The rest are fixed by the format.
 _HEADER_BYTES, _TAG_BYTES = 128, 8
@@ -29,21 +28,12 @@ _ARRAY, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CONTAINER_CLASSES, _SPARSE_CLASS, _OPAQUE_CLASS = {1, 2, 3, 16, 17}, 5, 17
 _COMPLEX_FLAG = 0x800
-_HDF5_MAGIC = b"\x89HDF"
-
-SAVE_AGAIN = "Load it in MATLAB or Octave, and save it again with save('name.mat', '-v7')"
 
 
 def is_matlab(start: bytes, suffix: str) -> bool:
     """Whether a file that starts so is a .mat. Version 4 has no mark, so there the name counts."""
     marked = start[_HEADER_BYTES - 4 : _HEADER_BYTES] in _BYTE_ORDERS
-    return marked or _is_hdf5(start) or (suffix == ".mat" and b"\0" in start[:4])
-
-
-def refuse_hdf5(start: bytes) -> None:
-    """Version 7.3 is HDF5, which SciPy does not read."""
-    if _is_hdf5(start):
-        raise InputError(f"this is HDF5, as in a .mat file of version 7.3. {SAVE_AGAIN}")
+    return marked or (suffix == ".mat" and b"\0" in start[:4])
 
 
 def read_mat(content: bytes) -> Variables:
@@ -66,21 +56,15 @@ def read_mat(content: bytes) -> Variables:
     return dict(leaf for name, value in named for leaf in _leaves(name, value))
 
 
-def _is_hdf5(start: bytes) -> bool:
-    version = start[_HEADER_BYTES - 4 : _HEADER_BYTES]
-    return start.startswith(_HDF5_MAGIC) or version in (b"\x00\x02IM", b"\x02\x00MI")
-
-
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Matrix | None]]:
-    if scipy.sparse.issparse(value):
-        yield name, checked_sparse(value)
-    elif type(value) is not np.ndarray:
-        yield name, None
-    elif value.dtype.names and value.size == 1:
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Contents | str]]:
+    plain = type(value) is np.ndarray
+    if scipy.sparse.issparse(value) or (plain and value.dtype.kind in NUMERIC_KINDS):
+        yield name, from_stored(value)
+    elif plain and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _leaves(f"{name}.{field}", value[field].item())
     else:
-        yield name, in_double_precision(value) if value.dtype.kind in "biufc" else None
+        yield name, "text, cells or objects, not numbers. Save a numeric matrix"
 
 
 def _unpacked_and_checked(content: bytes, order: str) -> bytes:

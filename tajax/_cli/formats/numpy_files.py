@@ -10,20 +10,18 @@ import numpy as np
 import scipy.sparse
 
 from tajax._cli.capacity import BYTES_PER_NUMBER, check_claim, read_rest
-from tajax._cli.errors import InputError
-from tajax._cli.formats.contents import Variables, in_double_precision
-from tajax._cli.formats.stored_sparse import checked_sparse
+from tajax._cli.errors import InputError, quote
+from tajax._cli.formats.contents import NUMERIC_KINDS, Contents, Variables, from_stored
 
 _Header = tuple[tuple[int, ...], bool, np.dtype]
-_NUMERIC_KINDS = "biufc"
 _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 
 
-def read_npy(stream: IO[bytes]) -> np.ndarray:
+def read_npy(stream: IO[bytes]) -> Contents | str:
     """Unlike `numpy.load`, this allocates what the file holds and not what its header claims."""
     shape, fortran_order, dtype = _read_header(stream)
-    if dtype.kind not in _NUMERIC_KINDS:
-        raise InputError(f"the array holds {dtype}, not numbers. For a sparse matrix, use save_npz")
+    if dtype.kind not in NUMERIC_KINDS:
+        return _other_content(shape, dtype)
     check_claim(_bytes_once_read(shape, dtype), f"the header promises the shape {shape}")
     content = read_rest(stream)
     promised = math.prod(shape) * dtype.itemsize
@@ -36,7 +34,7 @@ def read_npy(stream: IO[bytes]) -> np.ndarray:
         array = np.frombuffer(content, dtype).reshape(shape, order="F" if fortran_order else "C")
     except ValueError:
         raise InputError(f"the file does not hold one array of the shape {shape}") from None
-    return in_double_precision(array)
+    return from_stored(array)
 
 
 def read_npz(file: IO[bytes]) -> Variables:
@@ -68,16 +66,25 @@ def _read_members(archive: zipfile.ZipFile, file: IO[bytes]) -> Variables:
     if headers.keys() >= _SPARSE_MEMBERS and headers["format.npy"][2].kind in "SU":
         file.seek(0)
         try:
-            return {"": checked_sparse(scipy.sparse.load_npz(file))}  # which never unpickles
+            return {"": from_stored(scipy.sparse.load_npz(file))}  # which never unpickles
         except (KeyError, TypeError, OverflowError) as error:
             raise InputError(f"the sparse matrix is damaged ({error})") from None
 
     variables: Variables = {}
-    for name, (_, _, dtype) in headers.items():
+    for name in names:
         with archive.open(name) as member:
-            numeric = dtype.kind in _NUMERIC_KINDS
-            variables[name.removesuffix(".npy")] = read_npy(member) if numeric else None
+            variables[name.removesuffix(".npy")] = read_npy(member)
     return variables
+
+
+def _other_content(shape: tuple[int, ...], dtype: np.dtype) -> str:
+    if dtype.names:
+        convert = "numpy.lib.recfunctions.structured_to_unstructured"
+        return f"records of {quote(', '.join(dtype.names))}, not numbers. Convert it with {convert}"
+    if dtype.kind == "O" and not shape:  # what numpy.save makes of a dict or a sparse matrix
+        return "one pickled object, not numbers. Use savez for a dict, or save_npz if it is sparse"
+    held = {"O": "objects", "S": "text", "U": "text"}.get(dtype.kind, dtype)
+    return f"{held}, not numbers. Convert it with .astype(float)"
 
 
 def _read_header(stream: IO[bytes]) -> _Header:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tajax._cli.errors import InputError, quote
+from tajax._cli.errors import InputError, listing, quote
 from tajax._cli.formats.cells import Row, Sheet, counts_from, is_number, split_cells
 from tajax._cli.formats.contents import Contents, Numbering
 from tajax._cli.formats.headings import TITLE_ADVICE, Layout, find_layout
@@ -16,8 +16,6 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 _CHOOSE = "Say which with --decimal comma or --decimal point"
 # This many digits after a comma look more like a fraction than like a second column.
 _LONG_FRACTION = 8
-# Line or column numbers that a note lists.
-_LISTED = 5
 
 
 class Expectation(NamedTuple):
@@ -159,15 +157,11 @@ def _skipped(sheet: Sheet, layout: Layout) -> Iterator[str]:
         ("an unnamed index", "column", [column + 1 for column in layout.labels]),
         ("empty columns", "column", [column + 1 for column in layout.empty]),
     ]
-    if said := [f"{what} ({_list(unit, numbers)})" for what, unit, numbers in parts if numbers]:
+    said = [f"{what} ({unit}{'s' * (len(at) > 1)} {listing(at)})" for what, unit, at in parts if at]
+    if said:
         yield "skipped " + ", ".join(said)
     # R's write.table leaves the index out of the header, but a title may be as short by chance.
     labels = [row.cells[0] for row in layout.body]
     short = layout.headings and len(layout.headings[-1].cells) == len(layout.columns) - 1
     if short and (counts_from(0, labels) or counts_from(1, labels)):
         yield "kept column 1 as data, though it counts the rows and may be an index"
-
-
-def _list(unit: str, numbers: list[int]) -> str:
-    more = f" and {len(numbers) - _LISTED:,} more" if len(numbers) > _LISTED else ""
-    return f"{unit}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_LISTED]))}{more}"

@@ -58,6 +58,11 @@ def test_a_version_that_cannot_be_read_says_how_to_save_it_again(file, content):
     assert_refused(file(content, "A.mat"), "save it again with .*'-v7'")
 
 
+def test_b_does_not_stand_in_for_an_A_of_cells(file):
+    content = mat({"A": np.array(MATRIX, object), "b": [[1], [2]]})
+    assert_refused(file(content), "A holds text, cells or objects, not numbers")
+
+
 def test_a_text_table_may_be_named_mat(file):
     assert_holds(file("   1.5000000e+00   2.0000000e+00\n", "A.mat"), [[1.5, 2]])
 

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 
 from tajax._cli import capacity
+from tajax._cli.errors import InputError
 from tests.cli.files import (
     MATRIX,
     assert_holds,
@@ -69,7 +70,7 @@ FAULTS = {
     "absurd sparse shape": (csr(shape=[2, 10**15]), "too large for this machine"),
     "overlong npy": (npy_claiming((1,)), "does not hold one array"),
     "negative shape": (npy_claiming((-1, 2)), "damaged"),
-    "pickled npy": (npy(np.array([{}])), "holds object, not numbers"),
+    "pickled npy": (npy(np.array([{}])), "holds objects, not numbers"),
     "infinite npy": (npy([[0, 1], [np.inf, 1]]), "NaN or infinity .* row 2, column 1"),
     "empty npz": (npz(), "no array of numbers"),
     "index outside": (csr(indices=[7]), "sparse matrix is damaged"),
@@ -82,6 +83,27 @@ FAULTS = {
 def test_a_faulty_file_is_refused_with_its_name_and_the_cause(file, fault):
     content, cause = FAULTS[fault]
     assert_refused(file(content), cause)
+
+
+NOT_NUMBERS = {
+    "objects": (np.array(MATRIX, object), r"objects, not numbers. Convert it with .astype.float.$"),
+    "records": (np.zeros(2, [("t", float), ("y", int)]), "records of 't, y'.*_to_unstructured$"),
+    "text": (np.array(MATRIX, str), r"text, not numbers. Convert it with .astype.float.$"),
+    "dates": (np.zeros(2, "datetime64[D]"), r"datetime64\[D\], not numbers"),
+    "sparse": (scipy.sparse.csr_matrix(MATRIX), "one pickled object.* save_npz if it is sparse"),
+}
+
+
+@pytest.mark.parametrize("kind", NOT_NUMBERS)
+def test_an_array_that_is_not_of_numbers_is_refused_with_what_it_holds(file, kind):
+    array, cause = NOT_NUMBERS[kind]
+    assert_refused(file(npy(array)), f"the array holds {cause}")
+    assert_refused(file(npz(X=array)), f"X holds {cause}")
+    assert_refused(file(npz(X=array, b=[[1], [2]])), f"X holds {cause}")
+    assert_refused(file(npz(A=array, weights=MATRIX)), f"A holds {cause}")
+    assert_refused(file(npz(A=MATRIX, b=array)), f"b holds {cause}")
+    with pytest.raises(InputError, match=f"y holds {cause}"):
+        read(f"{file(npz(X=MATRIX, y=array))}:y")
 
 
 def test_nothing_is_unpickled(file, tmp_path):
