@@ -21,25 +21,22 @@ _CHUNK_BYTES = 2**24
 def check_fits(rows: int, columns: int, right_hand_sides: int = 1) -> None:
     """Refuse a size that no solve on this machine could hold."""
     vectors = _WORKING_VECTORS * max(right_hand_sides, 1)
-    if vectors * (rows + columns) * BYTES_PER_NUMBER > memory_bytes():
-        batch = f" with {right_hand_sides:,} right-hand sides" if right_hand_sides > 1 else ""
-        raise InputError(f"a size of {rows:,} x {columns:,}{batch} is {_too_large()}")
+    batch = f" with {right_hand_sides:,} right-hand sides" if right_hand_sides > 1 else ""
+    size = vectors * (rows + columns) * BYTES_PER_NUMBER
+    _check_room(size, f"a size of {rows:,} x {columns:,}{batch}")
 
 
 def check_claim(size: int, claim: str) -> None:
     """Refuse a header whose `claim`, a clause of the message, would take `size` bytes."""
-    if size > memory_bytes():
-        raise InputError(f"{claim}: that is {_too_large()}, or the header is wrong")
+    _check_room(size, f"{claim}: that", ", or the header is wrong")
 
 
 def read_rest(stream: IO[bytes]) -> bytes:
     """All that is left of a stream. Neither a pipe nor gzip says beforehand how much that is."""
-    chunks, room = [], memory_bytes() // 2  # joining the chunks makes a second copy
+    chunks = []
     while chunk := stream.read(_CHUNK_BYTES):
         chunks.append(chunk)
-        room -= len(chunk)
-        if room < 0:
-            raise InputError(f"the content is {_too_large()}")
+        _check_room(2 * sum(map(len, chunks)), "the content")  # joining makes a second copy
     return b"".join(chunks)
 
 
@@ -55,5 +52,7 @@ def memory_bytes() -> int:
     return memory
 
 
-def _too_large() -> str:
-    return f"too large for this machine's {memory_bytes() / 2**30:.3g} GiB of memory"
+def _check_room(size: int, subject: str, otherwise: str = "") -> None:
+    if size > (memory := memory_bytes()):
+        room = f"this machine's {memory / 2**30:.3g} GiB of memory"
+        raise InputError(f"{subject} is too large for {room}{otherwise}")

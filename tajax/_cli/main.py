@@ -17,8 +17,7 @@ from tajax._cli.arguments import DECIMAL_MARKS, METHODS, parse_arguments
 from tajax._cli.demo import run_demo
 from tajax._cli.errors import InputError
 from tajax._cli.formats.contents import Matrix
-from tajax._cli.limits import Bounds, read_bounds
-from tajax._cli.reading import Source, read_system
+from tajax._cli.reading import Bounds, Source, read_bounds, read_system
 from tajax._cli.writing import check_output, write_solution
 
 # 130 is what a shell reports for a command ended by Ctrl-C.

@@ -1,5 +1,6 @@
 """Reading A, b and bounds: which array of which file each is, and whether they make a system."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ from tajax._cli.errors import InputError, listing
 from tajax._cli.formats.contents import Contents, Matrix, Variables
 from tajax._cli.formats.detection import read_file
 from tajax._cli.formats.table import Expectation
+
+Bounds = tuple[np.ndarray, np.ndarray]
 
 
 class Source(NamedTuple):
@@ -68,19 +71,40 @@ def read_system(A_source: Source, b_source: Source | None, decimal: str | None =
     return Inputs(A.array, _dense(b.array), True, notes)
 
 
-def read_bound(
-    source: Source, role: str, length: int, decimal: str | None = None
-) -> tuple[np.ndarray, list[str]]:
-    """The "lower" or "upper" bound on each of x's `length` entries, and notes on its file."""
-    with _blaming(source):
-        bound, _ = _take(source, role, Expectation(decimal, vector=True, infinite=True))
-        bound = _with_length(bound, length)
-        if bound.array.shape != (length,):
-            raise InputError(
-                f"--{role} has the shape {bound.array.shape}, but x has {length} entries. "
-                f"Give it {length} numbers, or one number in place of the file"
-            )
-    return bound.array, [f"{source.path}: {note}" for note in bound.notes]
+def read_bounds(
+    lower: float | Source | None, upper: float | Source | None, inputs: Inputs, decimal: str | None
+) -> tuple[Bounds | None, list[str]]:
+    """Both bounds on every entry of x, or None if neither is given, and notes on their files."""
+    if lower is None and upper is None:
+        return None, []
+    length = inputs.A.shape[1]
+    sides, notes = [], []
+    for role, given, default in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
+        if not isinstance(given, Source):
+            sides.append(np.full(length, default if given is None else given))
+            continue
+        with _blaming(given):
+            bound, _ = _take(given, role, Expectation(decimal, vector=True, infinite=True))
+            bound = _with_length(bound, length)
+            if bound.array.shape != (length,):
+                raise InputError(
+                    f"--{role} has the shape {bound.array.shape}, but x has {length} entries. "
+                    f"Give it {length} numbers, or one number in place of the file"
+                )
+        sides.append(bound.array)
+        notes += [f"{given.path}: {note}" for note in bound.notes]
+    least, most = sides
+
+    if any(map(np.iscomplexobj, (inputs.A, inputs.b, least, most))):
+        raise InputError("--lower and --upper need real numbers, in A and b too")
+    empty = np.flatnonzero((least > most) | (least == math.inf) | (most == -math.inf))
+    if empty.size:
+        entry = empty[0]
+        raise InputError(
+            f"no number lies between --lower {least[entry]:g} and --upper {most[entry]:g}, "
+            f"the bounds on x[{entry}]"
+        )
+    return (least, most), notes
 
 
 @contextmanager

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse
 
 from tajax._cli.capacity import check_fits
-from tajax._cli.errors import InputError
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.coo_array
 NUMERIC_KINDS = "biufc"
@@ -35,16 +34,13 @@ Variables: TypeAlias = dict[str, Contents | str]
 
 
 def from_stored(array: Any) -> Contents:
-    """The numbers of a binary file, as float64 or complex128. A sparse matrix is in coordinates."""
+    """The numbers of a binary file, in double precision. Bad sparse indices raise ValueError."""
     if scipy.sparse.issparse(array):
         check_fits(array.shape[0], array.shape[-1])
-        try:
-            # SciPy's conversions trust the indices, and crash on bad ones.
-            if array.format in ("csr", "csc", "bsr"):
-                array.check_format(full_check=True)
-                if np.any(np.diff(array.indptr) < 0):  # not checked above if there are no entries
-                    raise ValueError("the index pointers decrease")
-            array = scipy.sparse.coo_array(array)
-        except ValueError as error:
-            raise InputError(f"the sparse matrix is damaged ({error})") from None
+        # SciPy's conversions trust the indices, and crash on bad ones.
+        if array.format in ("csr", "csc", "bsr"):
+            array.check_format(full_check=True)
+            if np.any(np.diff(array.indptr) < 0):  # not checked above if there are no entries
+                raise ValueError("the index pointers decrease")
+        array = scipy.sparse.coo_array(array)
     return Contents(array.astype(complex if array.dtype.kind == "c" else float, copy=False))

@@ -47,13 +47,13 @@ def read_mat(content: bytes) -> Variables:
                     if kind != "sparse":
                         _check_shape(tuple(map(int, shape)), name)
             loaded = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
+        named = ((name, value) for name, value in loaded.items() if not name.startswith("__"))
+        return dict(leaf for name, value in named for leaf in _leaves(name, value))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # SciPy raises a dozen kinds
         cause = str(error).partition(";")[0]  # what follows is advice on calling SciPy
         raise InputError(f"the .mat file is cut off or damaged ({cause})") from None
-    named = ((name, value) for name, value in loaded.items() if not name.startswith("__"))
-    return dict(leaf for name, value in named for leaf in _leaves(name, value))
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Contents | str]]:

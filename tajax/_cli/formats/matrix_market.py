@@ -24,6 +24,10 @@ _NUMBERS_PER_VALUE = {
     "pattern": 0,
 }
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+_BANNER_ADVICE = (
+    "a Matrix Market file should start with %%MatrixMarket: its first line should be like "
+    "'%%MatrixMarket matrix coordinate real general'"
+)
 # Characters parsed at once: enough to hide Python's overhead, few enough to stay in the cache.
 _BATCH_CHARACTERS = 2**18
 
@@ -98,16 +102,8 @@ def _read_header(text: TextIO) -> _Header:
 
 def _parse_banner(line: str) -> tuple[str, str, str]:
     words = line.lower().lstrip("%").split()
-    if words[:1] != ["matrixmarket"]:
-        raise InputError(
-            "a Matrix Market file should start with %%MatrixMarket, "
-            f"but this starts with {quote(line)}"
-        )
-    if len(words) != 5:
-        raise InputError(
-            "the first line should be like '%%MatrixMarket matrix coordinate real general', "
-            f"but is {quote(line)}"
-        )
+    if words[:1] != ["matrixmarket"] or len(words) != 5:
+        raise InputError(f"{_BANNER_ADVICE}, but is {quote(line)}")
     choices = (("matrix",), _LAYOUTS, tuple(_NUMBERS_PER_VALUE), _SYMMETRIES)
     for word, allowed in zip(words[1:], choices, strict=True):
         if word not in allowed:

@@ -67,7 +67,7 @@ def _read_members(archive: zipfile.ZipFile, file: IO[bytes]) -> Variables:
         file.seek(0)
         try:
             return {"": from_stored(scipy.sparse.load_npz(file))}  # which never unpickles
-        except (KeyError, TypeError, OverflowError) as error:
+        except (KeyError, TypeError, OverflowError, ValueError) as error:
             raise InputError(f"the sparse matrix is damaged ({error})") from None
 
     variables: Variables = {}

@@ -7,16 +7,14 @@ plain. It refuses by itself an index outside the matrix, a wrong count and a num
 """
 
 import io
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.io
 
 from tajax._cli.formats.contents import Matrix
 
-# SciPy asks for 1 KiB at a time, which a buffer answers without a call into Python.
-_BUFFER_BYTES = 2**18
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
 
 
@@ -24,25 +22,23 @@ def read_plain_entries(
     header: str, batches: Iterable[str], indices: int, values: int
 ) -> Matrix | None:
     """The matrix, or None unless each line is `indices` whole numbers and `values` decimal ones."""
-    all_plain = False
+    pending = filter(None, map(str.strip, batches))
+    current, plain = io.BytesIO(header.encode()), True
 
     # One batch at a time, so that SciPy's threads parse each while the next is checked.
-    def plain_batches() -> Iterator[bytes]:
-        nonlocal all_plain
-        yield header.encode()
-        for batch in filter(None, map(str.strip, batches)):
+    def read(size: int) -> bytes:
+        nonlocal current, plain
+        while not (piece := current.read(size)) and plain and (batch := next(pending, "")):
             lines = f"\n{batch}\n".encode()
-            if not _is_plain(lines, indices, values):
-                return
-            yield lines[1:]
-        all_plain = True
+            plain = _is_plain(lines, indices, values)
+            current = io.BytesIO(lines[1:] if plain else b"")
+        return piece
 
-    stream = io.BufferedReader(_Stream(plain_batches()), _BUFFER_BYTES)
     try:
-        matrix = scipy.io.mmread(stream, spmatrix=False)
+        matrix = scipy.io.mmread(SimpleNamespace(read=read), spmatrix=False)
     except (ValueError, OverflowError):
         return None
-    return matrix if all_plain else None
+    return matrix if plain and not any(pending) else None
 
 
 def _is_plain(lines: bytes, indices: int, values: int) -> bool:
@@ -75,19 +71,3 @@ def _is_plain(lines: bytes, indices: int, values: int) -> bool:
 
 def _is_e(text: np.ndarray) -> np.ndarray:
     return (text == ord("e")) | (text == ord("E"))
-
-
-class _Stream(io.RawIOBase):
-    """Pieces of bytes, none of them empty, as one file."""
-
-    def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces, self._current = pieces, io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if count := self._current.readinto(buffer):
-            return count
-        self._current = io.BytesIO(next(self._pieces, b""))
-        return self._current.readinto(buffer)
