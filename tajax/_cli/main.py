@@ -29,9 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     try:
         options = parse_arguments(argv)
-        if options.A is not None:
-            return _solve_files(options)
-        return SUCCESS if run_demo() else _fail(FAILED, "the demonstration failed a check")
+        with jax.default_device(_device_with_doubles()):
+            if options.A is not None:
+                return _solve_files(options)
+            return SUCCESS if run_demo() else _fail(FAILED, "the demonstration failed a check")
     except InputError as error:
         return _fail(UNUSABLE_INPUT, str(error))
     except MemoryError:
@@ -40,6 +41,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(FAILED, f"JAX could not run the solve: {error}")
     except KeyboardInterrupt:
         return _fail(INTERRUPTED, "interrupted")
+
+
+def _device_with_doubles() -> str | None:
+    """A TPU has no float64, so the CPU stands in."""
+    if (jax.config.values["jax_platforms"] or "").startswith("tpu"):  # which may hide the CPU
+        jax.config.update("jax_platforms", "cpu")
+    return "cpu" if jax.default_backend() == "tpu" else jax.config.values["jax_default_device"]
 
 
 def _solve_files(options: argparse.Namespace) -> int:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -242,6 +243,29 @@ def test_unusable_input_gives_one_line_before_any_solve(monkeypatch, fail, comma
 def test_an_aborted_solve_gives_one_line(monkeypatch, fail, exception, expected):
     intercept_solve(monkeypatch, exception)
     assert fail("A.mtx") == expected
+
+
+@pytest.mark.parametrize(("backend", "device"), [("tpu", "cpu"), ("gpu", None), ("cpu", None)])
+@pytest.mark.parametrize("command", [["A.mtx"], []], ids=["files", "demonstration"])
+def test_the_cpu_stands_in_for_a_tpu_and_for_nothing_else(monkeypatch, backend, device, command):
+    devices = []
+
+    def solve(*arguments, **options):
+        devices.append(jax.config.jax_default_device)
+        raise MemoryError
+
+    monkeypatch.setattr(tajax, "solve", solve)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    main(command)
+    assert (devices, jax.config.jax_default_device) == ([device], None)
+
+
+def test_the_command_runs_where_the_environment_allows_only_a_tpu():
+    environment = {"PYTHONPATH": str(Path(tajax.__file__).parents[1]), "JAX_PLATFORMS": "tpu"}
+    command = [sys.executable, "-m", "tajax", "A.mtx", "b.npy", "--output", "x.npy"]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    np.testing.assert_allclose(np.load("x.npy"), FIT, rtol=1e-13)
 
 
 def test_ctrl_c_is_left_to_the_system_for_as_long_as_the_solve_runs(monkeypatch):
