@@ -20,6 +20,7 @@ _DECLARED_SEPARATOR = re.compile(r'"?sep=([^\w"])"?\W*')  # Excel's first line
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    text: str  # the line as it stands, with its quotes and indent
 
 
 class Sheet(NamedTuple):
@@ -43,12 +44,10 @@ def split_cells(lines: list[str], separator: str | None = None) -> Sheet:
     rows, empty = [], []
     for row in _rows(lines, separator):
         # A lone "" is how pandas writes a missing value in a table of one column.
-        if any(row.cells) or lines[row.line - 1] == '""':
+        if any(row.cells) or row.text == '""':
             rows.append(row)
         elif row.line not in hidden:
             empty.append(row.line)
-    if separator == " ":
-        _restore_index_heading(rows, lines)
     last = rows[-1].line if rows else 0
     return Sheet(rows, separator, comments, [number for number in empty if number < last])
 
@@ -63,16 +62,6 @@ def counts_from(first: int, cells: Iterable[str]) -> bool:
     return all(cell == str(number) for number, cell in enumerate(cells, first))
 
 
-def _restore_index_heading(rows: list[Row], lines: list[str]) -> None:
-    """Between spaces, the empty cell above pandas's index shows only as an indent."""
-    widths = [len(row.cells) for row in rows]
-    above = [position for position, width in enumerate(widths) if width != widths[-1]]
-    if above and widths[above[-1]] == widths[-1] - 1:
-        header, *body = rows[above[-1] :]
-        if lines[header.line - 1][0] == " " and counts_from(0, (row.cells[0] for row in body)):
-            header.cells.insert(0, "")
-
-
 def _best_separator(lines: list[str]) -> str:
     filled = [line for line in lines if any(map(str.isalnum, line))]
     sample = [line[:_SAMPLE_CHARACTERS] for line in filled[-_SAMPLE_LINES:]]
@@ -85,14 +74,13 @@ def _best_separator(lines: list[str]) -> str:
     return max(_SEPARATORS, key=merit)
 
 
-def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+def _rows(lines: list[str], separator: str) -> Iterator[Row]:
+    bare = (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
+    reader = csv.reader((line + "\n" for line in bare), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
-            yield Row(line, [cell.strip() for cell in cells])
+            yield Row(line, [cell.strip() for cell in cells], lines[line - 1])
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(f"line {line} has a quote that never closes, or a vast cell") from None

@@ -11,6 +11,7 @@ _GROUPED = {
     )
     for decimal, other in (".,", ",.")
 }
+_ASCII_MARKS = str.maketrans("−－．", "--.")  # a typeset minus, and the full-width marks
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -29,7 +30,7 @@ def parse_cell(cell: str, decimal: str) -> float | complex | None:
     """The number in a cell of a table whose decimal mark is `decimal`, or None."""
     if decimal == "." and (value := parse_real(cell)) is not None:
         return value
-    cell = cell.replace("\N{MINUS SIGN}", "-")
+    cell = cell.translate(_ASCII_MARKS)
     if grouped := _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace(grouped[1], "")
     if decimal == ",":

@@ -34,13 +34,13 @@ def read_table(text: str, expected: Expectation) -> Contents:
     if not sheet.rows:
         raise InputError("the file has only comments" if sheet.comments else "the file is empty")
     notes = []
-    if sheet.separator == "," and (pair := _may_be_one_column(lines, sheet)):
+    if sheet.separator == "," and (pair := _may_be_one_column(sheet)):
         if _is_one_column(pair, sheet, expected):
             sheet, expected = split_cells(lines, ";"), expected._replace(decimal=",")
         elif not (expected.decimal or expected.neighbour):
             notes.append(f"read {quote(','.join(pair.cells))} as two columns (see --decimal)")
 
-    layout = find_layout(sheet.rows)
+    layout = find_layout(sheet.rows, expected.vector)
     cells = [row.cells[column] for row in layout.body for column in layout.columns]
     decimal = _decimal_mark(cells, layout, sheet.separator, expected)
     array = _parse(cells, layout, decimal or ".", expected.infinite)
@@ -53,20 +53,16 @@ def read_table(text: str, expected: Expectation) -> Contents:
     return Contents(array, tuple(notes), decimal or usual, _numbering(cells, layout, sheet))
 
 
-def _may_be_one_column(lines: list[str], sheet: Sheet) -> Row | None:
+def _may_be_one_column(sheet: Sheet) -> Row | None:
     """The first row like 1,5 if every row is: two columns, or one with a decimal comma."""
     pair = None
     for row in sheet.rows:
-        if row.cells[0] and parse_cell(lines[row.line - 1].strip(), ",") is not None:
+        prose = ", " in row.text and not any(map(is_number, row.cells))  # as in "Loads, in kN"
+        if row.cells[0] and parse_cell(row.text.strip(), ",") is not None:
             pair = pair or (row if len(row.cells) == 2 else None)
-        elif pair or (len(row.cells) == 2 and row.cells[1] and not _has_spaced_comma(lines, row)):
+        elif pair or (len(row.cells) == 2 and row.cells[1] and not prose):
             return None  # other data, or a header of two columns
     return pair
-
-
-def _has_spaced_comma(lines: list[str], row: Row) -> bool:
-    """Whether a row is prose, such as "Loads, in kN"."""
-    return ", " in lines[row.line - 1] and not any(map(is_number, row.cells))
 
 
 def _is_one_column(pair: Row, sheet: Sheet, expected: Expectation) -> bool:
@@ -150,9 +146,11 @@ def _numbering(cells: list[str], layout: Layout, sheet: Sheet) -> Numbering | No
 
 
 def _skipped(sheet: Sheet, layout: Layout) -> Iterator[str]:
+    titles = [row for row in layout.headings if row not in layout.units]
     parts = [
         ("comments", "line", sheet.comments),
-        ("a title or header", "line", [row.line for row in layout.headings]),
+        ("a title or header", "line", [row.line for row in titles]),
+        ("units or a second header", "line", [row.line for row in layout.units]),
         ("empty rows", "line", sheet.empty),
         ("an unnamed index", "column", [column + 1 for column in layout.labels]),
         ("empty columns", "column", [column + 1 for column in layout.empty]),
@@ -160,8 +158,5 @@ def _skipped(sheet: Sheet, layout: Layout) -> Iterator[str]:
     said = [f"{what} ({unit}{'s' * (len(at) > 1)} {listing(at)})" for what, unit, at in parts if at]
     if said:
         yield "skipped " + ", ".join(said)
-    # R's write.table leaves the index out of the header, but a title may be as short by chance.
-    labels = [row.cells[0] for row in layout.body]
-    short = layout.headings and len(layout.headings[-1].cells) == len(layout.columns) - 1
-    if short and (counts_from(0, labels) or counts_from(1, labels)):
-        yield "kept column 1 as data, though it counts the rows and may be an index"
+    if titles and len(titles[-1].cells) == len(layout.columns) - 1:
+        yield f"kept column 1 as data, though line {titles[-1].line} may be a header for the rest"

@@ -63,12 +63,58 @@ SPELLINGS = {
     "pandas with labels": ",a,b\nfirst,1.5,-2\n2024-01-02,0.25,4000.5\nlast,5,6\n",
     "pandas with its index moved": "a,b,\n1.5,-2,0\n0.25,4000.5,1\n5,6,2\n",
     "r": '"","a","b"\n"1",1.5,-2\n"2",0.25,4000.5\n"3",5,6\n',
+    "r with years for names": '"2023" "2024"\n"2" 1.5 -2\n"5" 0.25 4000.5\n"9" 5 6\n',
+    "r's csv with years for names": '"","2023","2024"\n"2",1.5,-2\n"5",0.25,4000.5\n"9",5,6\n',
+    "r with no header": '"1" 1.5 -2\n"2" 0.25 4000.5\n"3" 5 6\n',
+    "r with mixed names": '"a" "b"\n"Merc 230" 1.5 -2\n"1" 0.25 4000.5\n"1.1" 5 6\n',
+    "r with a decimal comma": '"a";"b"\n"2";1,5;-2\n"5";0,25;4000,5\n"9";5;6\n',
+    "r with spaced commas": "a, b\n2, 1.5, -2\n5, 0.25, 4000.5\n9, 5, 6\n",
+    "r with a separator at the end": "a,b,\n2,1.5,-2,\n5,0.25,4000.5,\n9,5,6,\n",
+    "full-width digits": CSV.replace("1.5,-2", "１．５,－２"),
+    "pandas with a rule": ",a,b\n-----\n" + INDEXED,
+    "r with units": "a b\n- -\nant 1.5 -2\nbee 0.25 4000.5\ncow 5 6\n",
+    "pandas with units": ",a,b\n,-,-\n" + INDEXED,
+    "pandas with two headers and a named index": ",a,a\n,x,y\nrun,,\n" + INDEXED,
+    "header over a separator at the end": "a,b\n" + CSV.replace("\n", ",\n"),
 }
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_the_way_a_table_was_saved_does_not_change_its_matrix(file, spelling):
     assert_holds(file(SPELLINGS[spelling]), TABLE)
+
+
+ROW_NAMES = [("2", "5", "9"), ("1", "2", "3"), ("ant", "bee", "cow")]
+
+
+def with_row_names(header, names, rows, separator, quote):
+    lines = [[quote + name + quote for name in header]]
+    lines += [[quote + name + quote, *map(str, row)] for name, row in zip(names, rows, strict=True)]
+    return "".join(separator.join(line) + "\n" for line in lines)
+
+
+@pytest.mark.parametrize("corner", [[], [""]], ids=["short header", "empty heading"])
+@pytest.mark.parametrize("quote", ['"', ""], ids=["quoted", "bare"])
+@pytest.mark.parametrize("separator", " \t,;|")
+@pytest.mark.parametrize("names", ROW_NAMES, ids="-".join)
+def test_row_names_are_skipped_and_reported_in_A_and_in_b(file, names, separator, quote, corner):
+    matrix, column = [[1.5, 2], [3, 4], [5, 0]], [[7], [8.5], [9]]
+    A = file(with_row_names([*corner, "a", "b"], names, matrix, separator, quote), "A")
+    b = file(with_row_names([*corner, "x"], names, column, separator, quote), "b")
+    inputs = read(A, b)
+    assert (inputs.A.tolist(), inputs.b.tolist()) == (matrix, [7, 8.5, 9])
+    skipped = "skipped a title or header (line 1), an unnamed index (column 1)"
+    assert inputs.notes == [f"{A}: {skipped}", f"{b}: {skipped}"]
+
+
+@pytest.mark.parametrize("units", ["-,-", "m,kg", "[m],[s]", "(%),-", "-,", "—,—", "--,1/s"])
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_row_of_units_is_skipped_and_reported(file, units, separator):
+    path = file(f"a,b\n{units}\n{CSV}".replace(",", separator))
+    assert_holds(path, TABLE)
+    assert read(path).notes == [
+        f"{path}: skipped a title or header (line 1), units or a second header (line 2)"
+    ]
 
 
 @given(
@@ -94,6 +140,15 @@ def test_savetxt_comes_back_exactly(array, separator, header):
         ("1,234;2,500\n", [[1.234, 2.5]]),
         ("1,05\n2,5\n", [[1.05], [2.5]]),
         ("0 1\n1 0\n", [[0, 1], [1, 0]]),
+        ('"x"\n"2" 1.5\n"5" 3\n', [[1.5], [3]]),
+        ('Report\n""\ny\n1.5\n3\n', [[1.5], [3]]),
+        ("x\n1 1.5\n2 3\n", [[1.5], [3]]),
+        ("Title\n2 1.5\n5 3\n", [[2, 1.5], [5, 3]]),
+        ("Matrix A\n1 2 3\n4 5 6\n", [[1, 2, 3], [4, 5, 6]]),
+        ("RAW DATA\n\n1 2 3\n4 5 6\n", [[1, 2, 3], [4, 5, 6]]),
+        ("a b\n1 2 3\n1 5 6\n", [[1, 2, 3], [1, 5, 6]]),
+        ('Title\n"1,5",2\n"2,5",3\n', [[1.5, 2], [2.5, 3]]),
+        ('"1","2.5"\n"2","3"\n', [[1, 2.5], [2, 3]]),
     ],
 )
 def test_other_cells_are_read_as_their_authors_meant(file, text, expected):
@@ -122,9 +177,13 @@ def test_other_cells_are_read_as_their_authors_meant(file, text, expected):
         ),
         (
             "a b\n1 5 6\n2 7 8\n",
+            ["skipped a title or header (line 1), an unnamed index (column 1)"],
+        ),
+        (
+            "My matrix\n1 5 6\n2 7 8\n",
             [
                 "skipped a title or header (line 1)",
-                "kept column 1 as data, though it counts the rows and may be an index",
+                "kept column 1 as data, though line 1 may be a header for the rest",
             ],
         ),
     ],
@@ -144,6 +203,18 @@ def test_the_notes_say_what_was_skipped_or_assumed(file, text, notes):
         ("1.5,x\n3,4\n", "line 1, column 2 has 'x'"),
         ("x,1.5\n3,4\n", "line 1, column 1 has 'x'.* start it with #"),
         ("n/a\n3\n", "line 1, column 1 has 'n/a'"),
+        ("-,-\n3,4\n", "line 1, column 1 has '-'"),
+        ("Title\n-,-\n3,4\n", "line 2, column 1 has '-'"),
+        ("a,b\n-,2\n3,4\n", "line 2, column 1 has '-'"),
+        ("a,b\nNA,NA\n3,4\n", "line 2, column 1 has 'NA'"),
+        ("a,b\n-,n/a\n3,4\n", "line 2, column 1 has '-'"),
+        ("a,b,c\n—,—,2\n3,4,5\n", "line 2, column 1 has"),
+        ("a,b\n1,2\n-,-\n3,4\n", "line 3, column 1 has '-'"),
+        ('"a" "b"\n"ant" NA NA\n"bee" 3 4\n', "line 2, column 2 has 'NA'"),
+        ('"a" "b"\n"1" 1.5\n"2" 3 4\n', "line 3 has 3 cells, but line 2 has 2"),
+        (",a,b\nant,-,-\nbee,3,4\n", "line 2, column 2 has '-'"),
+        (",a,b\nant,,2\nbee,3,4\n", "line 2, column 2 is empty"),
+        (",y\nant,\nbee,3\n", "line 2, column 2 is empty"),
         ("1.5,2\n#N/A,4\n", "line 2, column 1 has '#N/A'"),
         ("1.5\n#DIV/0!\n2\n", "line 2, column 1 has '#DIV/0!'"),
         ("1.5,1\n#####,2\n", "line 2, column 1 has '#####'"),
@@ -153,6 +224,10 @@ def test_the_notes_say_what_was_skipped_or_assumed(file, text, notes):
         ("1.5,2\n3,\n", "line 2, column 2 is empty"),
         ("a,b,c\n1,2,\n3,4,\n", "line 2, column 3 is empty"),
         ('b\n1.5\n""\n2.5\n', "line 3, column 1 is empty"),
+        ('b\n""\n2.5\n', "line 2, column 1 is empty"),
+        ("a,b\nm,kg\n-,-\n3,4\n", "line 3, column 1 has '-'"),
+        ("Title\nNA,2\n", "line 2, column 1 has 'NA'"),
+        ("ant 1 2\nbee 3 4 5\n", "line 2, column 1 has 'bee'"),
         ("name,a\nfirst,1\nlast,2\n", "line 2, column 1 has 'first'"),
         (CSV + "Total,6.75\n", "line 4, column 1 has 'Total'"),
         ("1 2 3\n4 5\n6 7 8\n", "line 2 has 2 cells, but line 1 has 3"),
