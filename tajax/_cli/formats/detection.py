@@ -14,7 +14,7 @@ from tajax._cli.capacity import read_rest
 from tajax._cli.errors import InputError
 from tajax._cli.formats import matlab
 from tajax._cli.formats.contents import Contents, Variables
-from tajax._cli.formats.matrix_market import read_matrix_market
+from tajax._cli.formats.matrix_market import read_matrix_market, refuse_lost_banner
 from tajax._cli.formats.numpy_files import read_npy, read_npz
 from tajax._cli.formats.table import Expectation, read_table
 
@@ -30,7 +30,7 @@ _OTHER_FORMATS = {
 }
 # Bytes that decide the format: enough to see a Matrix Market banner below some stray lines.
 _START_BYTES = 4096
-_BANNER = re.compile(r"%\s*matrix\s?market|^\s*matrixmarket", re.IGNORECASE)
+_BANNER = re.compile(r"(?i)%\s*matrix\s?market|^\s*matrixmarket|^\s*matrix (coordinate|array) ")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -43,10 +43,8 @@ def read_file(path: Path, expected: Expectation) -> Variables:
             # A second buffer makes `peek` wait until a pipe or gzip has filled it.
             with io.BufferedReader(source, _START_BYTES) as stream:
                 return _parse(stream, path, expected, seeks=not compressed and file.seekable())
-    except EOFError:
-        raise InputError("the compressed file is cut off") from None
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"the compressed file is damaged ({error})") from None
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"the compressed file is cut off or damaged ({error})") from None
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
 
@@ -73,7 +71,9 @@ def _parse(stream: io.BufferedReader, path: Path, expected: Expectation, seeks: 
         raise InputError(
             "not a text table, nor a Matrix Market, .npy, .npz or .mat file; or it is cut off"
         )
-    return {"": read_table(_decode(read_rest(stream), encoding), expected)}
+    table = _decode(read_rest(stream), encoding)
+    refuse_lost_banner(table, named=".mtx" in map(str.lower, path.suffixes))
+    return {"": read_table(table, expected)}
 
 
 def _encoding(start: bytes) -> str:

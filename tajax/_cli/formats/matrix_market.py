@@ -1,6 +1,7 @@
 """The Matrix Market format. Plain entries go to SciPy; the rest are parsed, or refused, here."""
 
 import io
+import re
 import sys
 import warnings
 from typing import NamedTuple, TextIO
@@ -24,10 +25,9 @@ _NUMBERS_PER_VALUE = {
     "pattern": 0,
 }
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
-_BANNER_ADVICE = (
-    "a Matrix Market file should start with %%MatrixMarket: its first line should be like "
-    "'%%MatrixMarket matrix coordinate real general'"
-)
+_BANNER_ADVICE = "the first line should be like '%%MatrixMarket matrix coordinate real general'"
+# Comments, and then two or three counts.
+_SIZE_LINE = re.compile(r"(?:\s*[%#].*)*+\s*(\d{1,18}(?:[ \t]+\d{1,18}){1,2})[ \t]*\n")
 # Characters parsed at once: enough to hide Python's overhead, few enough to stay in the cache.
 _BATCH_CHARACTERS = 2**18
 
@@ -67,6 +67,34 @@ def read_matrix_market(text: TextIO, name: str) -> Matrix:
     return _mirror(entries.ravel(), rows, columns, header).toarray()
 
 
+def refuse_lost_banner(text: str, named: bool) -> None:
+    """Refuse a size line and entries, which might pass for a table. `named` says it is a .mtx."""
+    if not (start := _SIZE_LINE.match(text)):
+        return
+    rows, columns, *count = size = [int(word) for word in start[1].split()]
+    lines = (line.partition("%")[0].split() for line in text[start.end() :].split("\n"))
+    entries = [*filter(None, lines)]
+    # A small table of whole numbers can fit by chance, as "1 2", "3 4", "5 6" does.
+    no_table = named or any(len(entry) != len(size) for entry in entries)
+    long = len(entries) > 2
+    if count:
+        decimals = any("." in entry[-1] for entry in entries)
+        places = (pair for entry in entries for pair in zip(entry, (rows, columns), strict=False))
+        inside = all(word.isdecimal() and 1 <= float(word) <= side for word, side in places)
+        lost = inside and (named or len(entries) == count[0]) and (no_table or long or decimals)
+    else:
+        decimals = any("." in entry[0] for entry in entries)
+        counts = [rows * columns]
+        if no_table and rows == columns:
+            counts += [rows * (rows + 1) // 2, rows * (rows - 1) // 2]
+        lost = len(entries) in counts and (no_table or (long and decimals))
+    if lost and entries:
+        raise InputError(
+            f"this looks like Matrix Market, of size {quote(start[1])}, but the banner seems lost: "
+            f"{_BANNER_ADVICE}. If it is a plain table, write {rows}.0 for its first number"
+        )
+
+
 def _read_header(text: TextIO) -> _Header:
     lines = enumerate(iter(lambda: text.readline(_BATCH_CHARACTERS), ""), start=1)
     filled = ((number, line.strip()) for number, line in lines if line.strip())
@@ -103,7 +131,8 @@ def _read_header(text: TextIO) -> _Header:
 def _parse_banner(line: str) -> tuple[str, str, str]:
     words = line.lower().lstrip("%").split()
     if words[:1] != ["matrixmarket"] or len(words) != 5:
-        raise InputError(f"{_BANNER_ADVICE}, but is {quote(line)}")
+        rule = "a Matrix Market file should start with %%MatrixMarket"
+        raise InputError(f"{rule}: {_BANNER_ADVICE}, but is {quote(line)}")
     choices = (("matrix",), _LAYOUTS, tuple(_NUMBERS_PER_VALUE), _SYMMETRIES)
     for word, allowed in zip(words[1:], choices, strict=True):
         if word not in allowed:
@@ -141,11 +170,11 @@ def _read_carefully(batches: list[str], header: _Header) -> Matrix:
         lines_read += len(lines)
     table = np.concatenate(tables)
 
-    counts = f"the header promises {header.entries:,} entries, but the file has {len(table):,}"
-    if len(table) < header.entries:
-        raise InputError(f"{counts}: it is cut off, or the header is wrong")
-    if len(table) > header.entries:
-        raise InputError(counts)
+    if (found := len(table)) != header.entries:
+        cause = ": it is cut off, or the header is wrong" if found < header.entries else ""
+        raise InputError(
+            f"the header promises {header.entries:,} entries, but the file has {found:,}{cause}"
+        )
 
     values: np.ndarray
     if header.field == "pattern":

@@ -144,6 +144,44 @@ def test_a_faulty_file_is_refused_with_its_name_and_the_cause(file, fault):
     assert_refused(file(content), cause)
 
 
+BANNERLESS = {
+    "real": "2 3 2\n1 1 1.5\n2 3 400\n",
+    "integer": "3 3 3\n1 1 1\n2 2 5\n3 3 -7\n",
+    "pattern": "2 2 2\n1 2\n2 2\n",
+    "complex": "1 2 1\n1 1 1 -2\n",
+    "array": "2 2\n1\n2\n3\n4\n",
+    "symmetric array": "2 2\n1\n2\n3\n",
+    "complex array": "2 2\n1.5 0\n2 3\n4 0\n5 1\n",
+}
+
+
+@pytest.mark.parametrize("kind", BANNERLESS)
+@pytest.mark.parametrize("above", ["", "%\n% 3 comments\n\n"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_file_that_lost_its_banner_is_refused_whatever_its_name(file, kind, above, pack):
+    content = pack((above + BANNERLESS[kind]).encode())
+    assert_refused(file(content), "banner seems lost.* '%%MatrixMarket matrix")
+
+
+@pytest.mark.parametrize("name", ["A.mtx", "A.MTX.gz"])
+@pytest.mark.parametrize(
+    "table", [[[1, 2], [3, 4], [5, 6]], [[3, 2, 2], [1, 1, 5], [2, 2, 1]], [[2, 2, 9], [1, 1, 1]]]
+)
+def test_a_table_that_may_fit_by_chance_is_refused_only_by_the_name_mtx(file, table, name):
+    text = saved(np.savetxt, table, fmt="%d").decode()
+    assert_holds(file(text), table)
+    assert_refused(file(text, name), f"banner seems lost.* write {table[0][0]}.0")
+    assert_holds(file(text.replace(" ", ".0 ", 1), name), table)
+
+
+def test_a_table_that_cannot_be_entries_may_be_named_mtx(file):
+    assert_holds(file("1 2 3\n4 5 6\n", "A.mtx"), [[1, 2, 3], [4, 5, 6]])
+
+
+def test_the_rest_of_a_banner_is_not_taken_for_a_title(file):
+    assert_refused(file(CLEAN.removeprefix("%%MatrixMarket")), "should start with %%MatrixMarket")
+
+
 def test_a_fault_deep_in_a_long_file_has_the_right_line_number(file):
     text = BANNER + "array real general\n60001 1\n" + "0.123456789012345678\n" * 60_000 + "x\n"
     with pytest.raises(InputError, match="line 60003 "):
