@@ -23,12 +23,14 @@ def check_fits(rows: int, columns: int, right_hand_sides: int = 1) -> None:
     vectors = _WORKING_VECTORS * max(right_hand_sides, 1)
     batch = f" with {right_hand_sides:,} right-hand sides" if right_hand_sides > 1 else ""
     size = vectors * (rows + columns) * BYTES_PER_NUMBER
-    _check_room(size, f"a size of {rows:,} x {columns:,}{batch}")
+    check_claim(size, f"the size is {rows:,} x {columns:,}{batch}", otherwise="")
 
 
-def check_claim(size: int, claim: str) -> None:
-    """Refuse a header whose `claim`, a clause of the message, would take `size` bytes."""
-    _check_room(size, f"{claim}: that", ", or the header is wrong")
+def check_claim(size: int, claim: str, otherwise: str = ", or the header is wrong") -> None:
+    """Refuse a file if `claim`, a clause of the message, would take `size` bytes."""
+    if size > (memory := memory_bytes()):
+        room = f"this machine's {memory / 2**30:.3g} GiB of memory"
+        raise InputError(f"{claim}: that is too large for {room}{otherwise}")
 
 
 def read_rest(stream: IO[bytes]) -> bytes:
@@ -36,7 +38,8 @@ def read_rest(stream: IO[bytes]) -> bytes:
     chunks = []
     while chunk := stream.read(_CHUNK_BYTES):
         chunks.append(chunk)
-        _check_room(2 * sum(map(len, chunks)), "the content")  # joining makes a second copy
+        size = 2 * sum(map(len, chunks))  # joining the chunks makes a second copy
+        check_claim(size, f"reading the content takes {size:,} bytes or more", otherwise="")
     return b"".join(chunks)
 
 
@@ -50,9 +53,3 @@ def memory_bytes() -> int:
         with suppress(OSError, ValueError):  # no such file, or "max"
             memory = min(memory, int(Path(limit).read_bytes()))
     return memory
-
-
-def _check_room(size: int, subject: str, otherwise: str = "") -> None:
-    if size > (memory := memory_bytes()):
-        room = f"this machine's {memory / 2**30:.3g} GiB of memory"
-        raise InputError(f"{subject} is too large for {room}{otherwise}")

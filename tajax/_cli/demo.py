@@ -40,7 +40,7 @@ def _show_batch(A: np.ndarray, b: np.ndarray) -> bool:
         print(report.align([("check", f"FAILED: the statuses are {solution.status}")]))
         return False
     print(report.align(report.describe_solution(solution, b)))
-    expected = _reference(A, b)
+    expected = np.linalg.lstsq(A, b)[0]
     error = np.linalg.norm(np.asarray(solution.x) - expected) / np.linalg.norm(expected)
     return _check("x", "NumPy's SVD solution", float(error), _SOLUTION_TOLERANCE)
 
@@ -58,7 +58,7 @@ def _show_gradient(
 
     def loss_along(t: float) -> float:
         moved = (left + t * d_left) @ (right + t * d_right)
-        return float(np.sum(_reference(moved, b + t * d_b) ** 2))
+        return float(np.sum(np.linalg.lstsq(moved, b + t * d_b)[0] ** 2))
 
     slope = np.vdot(A_gradient, d_left @ right + left @ d_right) + np.vdot(b_gradient, d_b)
     expected = (loss_along(_DIFFERENCE_STEP) - loss_along(-_DIFFERENCE_STEP)) / (
@@ -66,10 +66,6 @@ def _show_gradient(
     )
     print(report.align([("slope", f"{slope:.8g} along a random change that keeps the rank")]))
     return _check("the slope", "finite differences", abs(slope / expected - 1), _GRADIENT_TOLERANCE)
-
-
-def _reference(A: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.linalg.lstsq(A, b)[0]
 
 
 def _check(subject: str, reference: str, error: float, tolerance: float) -> bool:

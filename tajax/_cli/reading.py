@@ -136,8 +136,6 @@ def _take(
 
 def _choose(found: Variables, source: Source, role: str) -> str:
     """The array that the user named, or else the one named after its role, or the only one."""
-    if not found:
-        raise InputError("the file holds no array of numbers")
     if source.name and "" in found:
         raise InputError(f"this file does not name its arrays: drop :{source.name}")
     shapes = {name: each.array.shape for name, each in found.items() if isinstance(each, Contents)}

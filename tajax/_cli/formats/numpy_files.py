@@ -13,7 +13,6 @@ from tajax._cli.capacity import BYTES_PER_NUMBER, check_claim, read_rest
 from tajax._cli.errors import InputError, quote
 from tajax._cli.formats.contents import NUMERIC_KINDS, Contents, Variables, from_stored
 
-_Header = tuple[tuple[int, ...], bool, np.dtype]
 _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 
 
@@ -24,16 +23,13 @@ def read_npy(stream: IO[bytes]) -> Contents | str:
         return _other_content(shape, dtype)
     check_claim(_bytes_once_read(shape, dtype), f"the header promises the shape {shape}")
     content = read_rest(stream)
-    promised = math.prod(shape) * dtype.itemsize
-    if len(content) < promised:
-        raise InputError(
-            f"the shape {shape} needs {promised:,} bytes, but the file has {len(content):,}: "
-            "it is cut off, or the header is wrong"
-        )
     try:
         array = np.frombuffer(content, dtype).reshape(shape, order="F" if fortran_order else "C")
     except ValueError:
-        raise InputError(f"the file does not hold one array of the shape {shape}") from None
+        raise InputError(
+            f"the file does not hold one array of the shape {shape}, in {len(content):,} bytes "
+            f"of {dtype}: it is cut off, or the header is wrong"
+        ) from None
     return from_stored(array)
 
 
@@ -87,7 +83,7 @@ def _other_content(shape: tuple[int, ...], dtype: np.dtype) -> str:
     return f"{held}, not numbers. Convert it with .astype(float)"
 
 
-def _read_header(stream: IO[bytes]) -> _Header:
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         if np.lib.format.read_magic(stream) == (1, 0):
             header = np.lib.format.read_array_header_1_0(stream)
