@@ -21,25 +21,25 @@ _CHUNK_BYTES = 2**24
 def check_fits(rows: int, columns: int, right_hand_sides: int = 1) -> None:
     """Refuse a size that no solve on this machine could hold."""
     vectors = _WORKING_VECTORS * max(right_hand_sides, 1)
-    if vectors * (rows + columns) * BYTES_PER_NUMBER > memory_bytes():
-        batch = f" with {right_hand_sides:,} right-hand sides" if right_hand_sides > 1 else ""
-        raise InputError(f"a size of {rows:,} x {columns:,}{batch} is {_too_large()}")
+    batch = f" with {right_hand_sides:,} right-hand sides" if right_hand_sides > 1 else ""
+    size = vectors * (rows + columns) * BYTES_PER_NUMBER
+    check_claim(size, f"the size is {rows:,} x {columns:,}{batch}", otherwise="")
 
 
-def check_claim(size: int, claim: str) -> None:
-    """Refuse a header whose `claim`, a clause of the message, would take `size` bytes."""
-    if size > memory_bytes():
-        raise InputError(f"{claim}: that is {_too_large()}, or the header is wrong")
+def check_claim(size: int, claim: str, otherwise: str = ", or the header is wrong") -> None:
+    """Refuse a file if `claim`, a clause of the message, would take `size` bytes."""
+    if size > (memory := memory_bytes()):
+        room = f"this machine's {memory / 2**30:.3g} GiB of memory"
+        raise InputError(f"{claim}: that is too large for {room}{otherwise}")
 
 
 def read_rest(stream: IO[bytes]) -> bytes:
     """All that is left of a stream. Neither a pipe nor gzip says beforehand how much that is."""
-    chunks, room = [], memory_bytes() // 2  # joining the chunks makes a second copy
+    chunks = []
     while chunk := stream.read(_CHUNK_BYTES):
         chunks.append(chunk)
-        room -= len(chunk)
-        if room < 0:
-            raise InputError(f"the content is {_too_large()}")
+        size = 2 * sum(map(len, chunks))  # joining the chunks makes a second copy
+        check_claim(size, f"reading the content takes {size:,} bytes or more", otherwise="")
     return b"".join(chunks)
 
 
@@ -53,7 +53,3 @@ def memory_bytes() -> int:
         with suppress(OSError, ValueError):  # no such file, or "max"
             memory = min(memory, int(Path(limit).read_bytes()))
     return memory
-
-
-def _too_large() -> str:
-    return f"too large for this machine's {memory_bytes() / 2**30:.3g} GiB of memory"
