@@ -44,7 +44,9 @@ class Ruled(Generic[T]):
         leaves, structure = jax.tree.flatten(arrays)
 
         def value(*leaves: Array) -> T:
-            return _traced_once(self.function, jax.tree.unflatten(structure, leaves), others, static)
+            return _traced_once(
+                self.function, jax.tree.unflatten(structure, leaves), others, static
+            )
 
         def rule(leaves: list[Array], tangents: Tangents) -> tuple[list[Array], Tangents]:
             primals = eqx.combine(jax.tree.unflatten(structure, leaves), others)

@@ -3,7 +3,7 @@
 import abc
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -35,6 +35,7 @@ from tajax._inputs.arrays import as_array
 from tajax._inputs.host_data import check_host_data
 from tajax._inputs.matrices import check_sides, read_map, read_vector, read_weights
 from tajax._inputs.ridges import read_ridge, varies_by_column
+from tajax._inputs.tables import column_names, in_order_of
 from tajax._methods.rounded import RoundedTriangle
 from tajax._objective.normal import (
     FromRows,
@@ -107,6 +108,8 @@ class Posterior(eqx.Module):
     """1, or NaN if the factor cannot be used."""
     has_prior: bool = eqx.field(static=True)
     """False where the ridge is known not to be positive."""
+    columns: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
+    """The names of A's columns, to which a table of queries is matched."""
 
     @property
     def logdet(self) -> Float[Array, ""]:
@@ -119,7 +122,8 @@ class Posterior(eqx.Module):
 
     def variance(self, queries: Inexact[ArrayLike, "*q n"]) -> Float[Array, "*q"]:
         """qP⁺qᴴ for each row q: the variance of the prediction q x, without the noise."""
-        queries, x = as_array(queries, "queries"), self.solution.x
+        queries = in_order_of(self.columns, queries, as_array(queries, "queries"))
+        x = self.solution.x
         n = x.shape[self.soundness.ndim]
         if queries.shape[-1:] != (n,):
             raise ValueError(f"queries has the shape {queries.shape}. Give it the shape (q, {n}).")
@@ -191,7 +195,7 @@ def posterior(
         plan = plan_for(method, method, A.shape[1], None, False, mode, False)
         solution, factor, soundness = _factored(given, plan)
         source = _Rows(jax.tree.map(jnp.asarray, given), factor, plan)
-        return Posterior(solution, source, soundness, has_prior(ridge))
+        return Posterior(solution, source, soundness, has_prior(ridge), column_names(tables["A"]))
 
     code_of = lambda found: found.solution.status.code  # noqa: E731
     return run_checked(run, code_of, on_failure, "tajax.posterior", given._asdict())

@@ -1,6 +1,7 @@
 """Data frames and series, read by their methods, so that neither pandas nor Polars is imported."""
 
 import numbers
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +27,25 @@ def table_to_array(table: Any, name: str) -> np.ndarray:
     if len(table.shape) == 1:
         return columns[0]
     return np.column_stack(columns) if columns else np.zeros(table.shape)
+
+
+def column_names(value: Any) -> tuple[Hashable, ...] | None:
+    """Those of a frame, if they tell its columns apart."""
+    names = tuple(value.columns) if is_table(value) and len(value.shape) == 2 else ()
+    return names if names and len(set(names)) == len(names) else None
+
+
+def in_order_of(names: tuple[Hashable, ...] | None, table: Any, array: Any) -> Any:
+    """The table's array with its columns in the order of these names, if it has just those.
+
+    A pandas series is one row, whose index holds the names.
+    """
+    is_row = is_table(table) and len(table.shape) == 1 and hasattr(table, "iloc")
+    own = tuple(table.index) if is_row else column_names(table)
+    if names is None or own is None or len(own) != len(names) or set(own) != set(names):
+        return array
+    places = {name: place for place, name in enumerate(own)}
+    return array[..., [places[name] for name in names]]
 
 
 def check_no_nan(table: Any, name: str, weights: np.ndarray | None) -> None:

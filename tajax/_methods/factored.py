@@ -57,17 +57,17 @@ def _solve(
     if factor.spectrum is None or ridge is None:
         return precision.narrow((solve(root, reduced, task, sides, monitor), rank, condition))
 
-    spectrum = precision.widen(factor.spectrum)
-    at, used = at_ridges(spectrum, root.lengths, ridge, size, precision), spectrum[0]
-    root = root._replace(independent=root.independent | used)
-    solved = solve(root, reduced, replace(task, gains=jnp.where(used, at.gains, 1)), sides, monitor)
+    spectrum, used = precision.widen(factor.spectrum), factor.spectrum.is_used
+    if not system.many:  # nothing is compiled for a spectrum, and so the factor may not hold one
+        solved = solve(root, reduced, task, sides, monitor)
+        code, settled = jnp.where(used, STALLED, solved.code), solved.settled & ~used
+        return precision.narrow((solved._replace(code=code, settled=settled), rank, condition))
+
+    at = at_ridges(spectrum, root.lengths, ridge, size, precision)
+    root, gains = root._replace(independent=root.independent | used), jnp.where(used, at.gains, 1)
+    solved = solve(root, reduced, replace(task, gains=gains), sides, monitor)
     found = solved, jnp.where(used, at.rank, rank), jnp.where(used, at.condition, condition)
     waiting = used & ~at.served & (ridge >= 0)
-    if not system.many:  # nothing more is compiled for one ridge, and so none may be waiting
-        failed = solved._replace(
-            code=jnp.where(waiting, STALLED, solved.code), settled=solved.settled & ~waiting
-        )
-        return precision.narrow((failed, *found[1:]))
 
     def alone(row: tuple[Task, Sides]) -> Found:
         task, sides = jax.tree.map(lambda part: part[None], row)

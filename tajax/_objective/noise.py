@@ -19,7 +19,15 @@ from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.products import matmul, row_gram
 from tajax._blocks.rules import Ruled
-from tajax._blocks.vectors import Scalar, column_squares, entrywise, power_of_two, ratio, squared, times
+from tajax._blocks.vectors import (
+    Scalar,
+    column_squares,
+    entrywise,
+    power_of_two,
+    ratio,
+    squared,
+    times,
+)
 from tajax._factors.factor import CUTOFF, product
 from tajax._factors.qr import thin_qr, triangle_of
 

@@ -1,5 +1,7 @@
 """A ridge regression with an intercept: centre, solve, and predict from the centre."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -23,6 +25,7 @@ from tajax._inputs.matrices import check_weights
 from tajax._inputs.numbers import read_flag, read_number, read_static_limits
 from tajax._inputs.ridges import read_array_ridge, varies_by_feature
 from tajax._inputs.sparse_formats import is_sparse
+from tajax._inputs.tables import column_names, in_order_of
 from tajax._inputs.underflow import check_no_underflow
 from tajax._methods.method import Method
 from tajax._objective.centring import centre, centre_features
@@ -42,6 +45,8 @@ class Fit(eqx.Module):
         centre: a point amid the support features, or 0 without an intercept. Predictions are made
             from there, since `features @ coefficients + intercept` cancels for data far from 0.
         level: the prediction at `centre`.
+        columns: the features' names, if they came as a table. A table with just these names is
+            matched to them by name, and any other by position.
 
     Example:
         >>> import tajax
@@ -55,6 +60,7 @@ class Fit(eqx.Module):
     solution: Solution
     centre: Inexact[Array, " n"]
     level: Inexact[Array, "*k"]
+    columns: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def coefficients(self) -> Inexact[Array, "n *k"]:
@@ -82,6 +88,7 @@ class Fit(eqx.Module):
                 f"query_features has the shape {query.shape}, but the fit has {n} features. "
                 f"Give it the shape (q, {n})."
             )
+        query = in_order_of(self.columns, features, query)
         return _predict(query, self.centre, self.coefficients, self.level)
 
 
@@ -158,13 +165,15 @@ def _fit(
     bounds = None if bounds is None else read_bounds(bounds)
     arrays = features, targets, weights, bounds, ridge, rtol
     static = intercept, settings["method"], read_static_limits(None, settings["max_steps"])[1]
-    return run_checked(
+    found = run_checked(
         lambda mode: _fitted(*arrays, *static, mode),
         lambda fit: fit.solution.status.code,
         on_failure,
         "tajax.nn.fit",
         dict(zip((*data, "weights", "bounds", "ridge", "rtol"), arrays, strict=True)),
     )
+    names = column_names(next(iter(data.values())))
+    return found if names is None else replace(found, columns=names)
 
 
 def _fit_specs(features: Array, targets: Array, weights: Any, bounds: Any, *_: Any) -> Fit:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.sparse
 from flax import nnx
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
@@ -105,3 +106,28 @@ def test_an_operator_takes_a_series_or_a_param_for_an_array():
 def test_a_ref_is_an_error_that_names_it():
     with pytest.raises(TypeError, match=r"b is a jax\.Ref"):
         tajax.solve(A, jax.new_ref(jnp.ones(9)))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_queries_are_matched_by_name_if_they_have_the_same_names_and_else_by_position(library):
+    columns = {"a": [1.0, 2, 4, 7], "b": [0.0, 1, 0, 3], "c": [5.0, 2, 2, 1]}
+    A = np.column_stack(list(columns.values()))
+    features, targets = library.DataFrame(columns), A @ [1, 10, 100] + 3
+    fit, shuffled = tajax.nn.fit(features, targets, ridge=0.0), features[["c", "a", "b"]]
+    layer = tajax.nn.LeastSquares(0.0)
+    for found in (
+        fit(shuffled),
+        layer(features, targets, shuffled),
+        fit(pd.DataFrame(columns).iloc[:, ::-1]),
+    ):
+        np.testing.assert_allclose(found, targets)
+    np.testing.assert_allclose(fit(pd.Series({"b": 0.0, "c": 5, "a": 1})), targets[0])
+    renamed = library.DataFrame(dict(zip("cax", columns.values(), strict=True)))
+    np.testing.assert_allclose(fit(renamed), targets)
+    variance = tajax.posterior(features, targets).variance(shuffled)
+    np.testing.assert_allclose(variance, np.diag(A @ np.linalg.pinv(A)))
+
+
+def test_a_fit_on_a_sparse_matrix_names_the_mend():
+    with pytest.raises(TypeError, match=r"features is sparse.*tajax\.solve with a ridge for each"):
+        tajax.nn.fit(scipy.sparse.eye_array(3), np.ones(3))

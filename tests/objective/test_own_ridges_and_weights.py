@@ -187,7 +187,9 @@ def test_leave_one_out_with_an_intercept_is_that_of_scikit_learn_on_a_raw_table(
     assert relative_error(ours.T**2, theirs.cv_results_) < 1e-4
 
 
-@pytest.mark.parametrize("call", [tajax.nn.fit, functools.partial(tajax.leave_one_out, intercept=True)])
+@pytest.mark.parametrize(
+    "call", [tajax.nn.fit, functools.partial(tajax.leave_one_out, intercept=True)]
+)
 def test_a_path_of_ridges_with_an_intercept_shares_its_matrix(call):
     path = jax.vmap(lambda ridge: call(np.ones((11, 5)), np.ones(11), ridge=ridge))
     assert "13x11x5x" not in jax.jit(path).lower(np.ones(13)).as_text()

@@ -129,3 +129,22 @@ def test_a_float32_step_exchanges_no_more_than_one_gram_matrix(m, n):
     for actual, expected in zip((x, *gradients), exact(double(A), double(b), 1e-5), strict=True):
         assert relative_error(actual, expected) < 1e-6
     assert largest(found) <= (n * n if m > n else 2 * K * n)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_stream_never_gathers_a_batch_and_merges_with_one_on_another_device(dtype):
+    A, b = system(400, N, rank=7, k=K, dtype=dtype)
+    empty = tajax.Stream(N, K, dtype=dtype)
+    stream, found = run(empty.add, *by_rows(mesh_of(AxisType.Explicit), A[:200], b[:200]))
+    assert largest(found) <= (N + K) ** 2
+    other = jax.device_put(empty, jax.devices()[3]).add(A[200:], b[200:])
+    x = stream.merge(other).solve().x
+    assert relative_error(x, exact(double(A), double(b), 1e-5)[0]) < 1000 * np.finfo(dtype).eps
+
+
+def test_a_posterior_leaves_the_rows_in_place():
+    A, b = system(400, N, k=K, dtype=np.float32)
+    sharded = by_rows(mesh_of(AxisType.Explicit), A, b)
+    logdet, found = run(lambda A, b: tajax.posterior(A, b, ridge=1.0).logdet, *sharded)
+    assert relative_error(logdet, np.linalg.slogdet(double(A).T @ A + np.eye(N))[1]) < 1e-5
+    assert largest(found) == N * N

@@ -19,6 +19,7 @@ from tajax._blocks.control import each_row
 from tajax._blocks.queueing import update_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, norm, ratio, times
 from tajax._factors.building import Gram, Request, build_factor, whole_gram
+from tajax._factors.columns import norm_of
 from tajax._methods.bounded.optimality import Mask
 from tajax._methods.conjugate import ConjugateTriangle, step_cost
 from tajax._methods.driver import Monitor
@@ -75,8 +76,11 @@ class FreeColumns(eqx.Module):
         if (is_cheap or is_wanted or (A.is_dense and not system.wide)) and each <= room:
             group = max(min(room // (each + copied), max(_FEWEST, _CACHED_NUMBERS // each)), 1)
             system = system if A.is_dense else replace(system, A=DenseMap(A.as_array()))
-            gram = None if by_rows else whole_gram(system.A, double)
-            return cls(system.with_close_norm(), gram, double, None, group)
+            if by_rows:
+                return cls(system.with_close_norm(), None, double, None, group)
+            gram = whole_gram(system.A, double)
+            system = replace(system, norm=norm_of(gram.rounded), rough=False)
+            return cls(system, gram, double, None, group)
         group = min(numbers // (n * s) or _FEWEST, math.ceil(_CACHED_NUMBERS / _VECTORS / (m + n)))
         steps = method.steps if isinstance(method, RoundedTriangle) else method
         return cls(system.with_close_norm(), None, double, steps, group)
