@@ -1,4 +1,4 @@
-"""`python -m benchmarks.report`: write the saved results into docs/performance.md."""
+"""`python -m benchmarks.report`: write the saved results into the manual and the README."""
 
 import re
 import statistics
@@ -8,11 +8,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks import results
+from benchmarks.headline import headline
 from benchmarks.suites import SUITES
 from benchmarks.tables import ratio, ratio_text, suite_table
 from benchmarks.workload import Record
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+README = PAGE.parents[1] / "README.md"
 _GENERATED = re.compile(r"(?<=<!-- generated -->\n).*(?=<!-- end -->)", re.S)
 
 
@@ -39,8 +41,11 @@ def write_report(result: Record, page: Path = PAGE) -> None:
             mean = statistics.geometric_mean(ratios)
             caption += f" The geometric mean of the {len(ratios)} ratios is {mean:.2f}×."
         parts.append(f"### {suite.title}\n{caption}\n\n{suite_table(rows, suite.cost)}")
-    text = _GENERATED.sub(lambda _: "\n\n".join(parts) + "\n\n", page.read_text(encoding="utf-8"))
-    page.write_text(text, encoding="utf-8")
+    _replace_generated(page, "\n\n".join(parts) + "\n\n")
+
+
+def _replace_generated(page: Path, text: str) -> None:
+    page.write_text(_GENERATED.sub(lambda _: text, page.read_text(encoding="utf-8")), "utf-8")
 
 
 def _draw_chart(measured: dict[str, dict[str, Record]], path: Path) -> None:
@@ -73,3 +78,4 @@ if __name__ == "__main__":
     if (saved := results.load(results.SPEED)) is None:
         sys.exit("There are no results yet. Run `python -m benchmarks --save` first.")
     write_report(saved)
+    _replace_generated(README, headline(saved))

@@ -35,7 +35,7 @@ def ratio(row: Record, cost: str) -> float | None:
 
 def ratio_text(row: Record, cost: str) -> str:
     if (found := ratio(row, cost)) is not None:
-        return _times(found)
+        return times_text(found)
     own = row["solvers"].get("tajax")
     if own is None or "failed" in own:
         return "tajax failed" if own else "none"
@@ -64,13 +64,13 @@ def listing(row: Record, cost: str) -> str:
             lines.append(f"  {name:24} failed: {entry['failed']}")
             continue
         over = _over_tajax(row, name, cost)
-        notes = [f"{check} {_error(error)}" for check, error in entry["errors"].items()]
+        notes = [f"{check} {error_text(error)}" for check, error in entry["errors"].items()]
         notes += [f"at {entry['setting']:.4g}"] if "setting" in entry else []
         lines.append(
-            f"  {name:24} {_amount(row, name, cost):>8} {_times(over) if over else '':>7}"
+            f"  {name:24} {_amount(row, name, cost):>8} {times_text(over) if over else '':>7}"
             f"  {'right' if entry['right'] else 'WRONG'}  {', '.join(notes)}"
         )
-    allowed = ", ".join(f"{check} {_error(limit)}" for check, limit in row["allowed"].items())
+    allowed = ", ".join(f"{check} {error_text(limit)}" for check, limit in row["allowed"].items())
     return "\n".join([*lines, f"  ratio: {ratio_text(row, cost)}. Allowed: {allowed}"])
 
 
@@ -80,8 +80,8 @@ def means(rows: dict[str, Record], cost: str) -> str:
     for name in _solver_names(rows):
         columns[name] = [_over_tajax(row, name, cost) for row in rows.values()]
     return "\n".join(
-        f"  {name:24} geometric mean {_times(statistics.geometric_mean(ratios))}, "
-        f"least {_times(min(ratios))}, over {len(ratios)} of {len(rows)} rows"
+        f"  {name:24} geometric mean {times_text(statistics.geometric_mean(ratios))}, "
+        f"least {times_text(min(ratios))}, over {len(ratios)} of {len(rows)} rows"
         for name, column in columns.items()
         if name != "tajax" and (ratios := [one for one in column if one])
     )
@@ -105,9 +105,9 @@ def _cell(row: Record, name: str, cost: str) -> str:
     first = next(iter(errors))
     if entry["right"]:
         mark = "**" if name == best_peer(row, cost) else ""
-        return f"{mark}{amount}{mark} ({_error(errors[first])})"
+        return f"{mark}{amount}{mark} ({error_text(errors[first])})"
     fault = next((one for one in errors if is_over(errors[one], row["allowed"][one])), first)
-    return f"~~{amount}~~ ({'' if fault == first else fault + ' '}{_error(errors[fault])})"
+    return f"~~{amount}~~ ({'' if fault == first else fault + ' '}{error_text(errors[fault])})"
 
 
 def _amount(row: Record, name: str, cost: str) -> str:
@@ -115,9 +115,9 @@ def _amount(row: Record, name: str, cost: str) -> str:
     return duration(amount) if cost == "seconds" else f"{amount / row['bytes_of_A']:.1f} A"
 
 
-def _times(ratio: float) -> str:
+def times_text(ratio: float) -> str:
     return f"{ratio:.0f}×" if ratio >= 10 else f"{ratio:#.2g}×"
 
 
-def _error(error: float | None) -> str:
+def error_text(error: float | None) -> str:
     return "NaN" if error is None else f"{error:.1e}".replace("e-0", "e-") if error else "0"

@@ -10,12 +10,13 @@ import scipy.optimize
 
 from benchmarks import results
 from benchmarks.__main__ import main, select
+from benchmarks.headline import headline
 from benchmarks.paper.claims import CLAIMS, share_won
 from benchmarks.paper.lineup import WITH_ILU
 from benchmarks.problems import dense_system, grid_system
 from benchmarks.real_matrices import real_system
 from benchmarks.references import clear_rank, dense_checks, near
-from benchmarks.report import PAGE, write_report
+from benchmarks.report import PAGE, README, write_report
 from benchmarks.suites import SUITES
 from benchmarks.suites.bounds import bounded_gradients
 from benchmarks.suites.sparse import grid_solution
@@ -189,6 +190,10 @@ def race(own_seconds, own_reached, seed=0):
         case | {"solver": "Triangle", "seconds": own_seconds, "reached": own_reached},
         case | {"solver": WITH_ILU, "seconds": 2.0, "reached": True},
     ]
+
+
+def test_the_readmes_figures_are_those_of_the_saved_results():
+    assert headline(results.load(results.SPEED)) in README.read_text(encoding="utf-8")
 
 
 def test_a_run_stopped_by_its_cap_never_wins_and_loses_only_to_a_faster_one():

@@ -130,10 +130,10 @@ def in_precision(
     With `double=None`, 32-bit data is widened on the platforms that have 64 bits. Nothing here has
     a derivative.
     """
-    dtype = np.dtype(dtype)
+    dtype, arguments = np.dtype(dtype), lax.stop_gradient(arguments)
     if not may_double(dtype, double):
         return function(Precision(dtype, dtype), *arguments)
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
+    leaves, structure = jax.tree.flatten(arguments)
 
     def work_in(work: np.dtype, *leaves: Array) -> T:
         return function(Precision(dtype, work, True), *jax.tree.unflatten(structure, leaves))

@@ -123,7 +123,7 @@ def _never_folded(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _quick_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`filter_jit` for a function that returns only arrays. It saves a third of a small solve."""
+    """`filter_jit` for a function that returns only arrays. It does less in Python."""
 
     def of_leaves(static: tuple, arrays: list) -> T:
         (structure, others), remaining = static, iter(arrays)

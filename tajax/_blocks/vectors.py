@@ -52,7 +52,7 @@ def norm(v: Block) -> Scalars:
 
 
 def column_squares(matrix: Block) -> Scalars:
-    """The squared length of each column. `inner` of the transpose would take ten times as long."""
+    """The squared length of each column. `inner` of the transpose reads memory out of order."""
     return jnp.sum((matrix.conj() * matrix).real, axis=0)
 
 

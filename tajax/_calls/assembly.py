@@ -83,6 +83,9 @@ def solved(given: Arguments, known: Known | None, M: Preconditioner | None, plan
     if not has_own_problems(given):
         return solution_of(pose(given, known, M, plan), plan)
 
+    if given.x0 is not None and given.x0.shape != (shape := (given.A.shape[1], given.b.shape[1])):
+        raise ValueError(f"x0 has the shape {given.x0.shape}. Give it the shape {shape}.")
+
     def column(b: Array, x0: Array | None, weights: Any, ridge: Any, d: Any) -> Solution:
         one = given._replace(b=b, x0=x0, ridge=shared_ridge if ridge is None else ridge)
         one = one if weights is None else one._replace(weights=weights)
@@ -97,9 +100,9 @@ def solved(given: Arguments, known: Known | None, M: Preconditioner | None, plan
     d = None if given.equality is None else if_own(given.equality[1])
     own = given.b, given.x0, if_own(given.weights), ridge, d
     if own[2] is not None:  # once, or each column would have an A of its own
-        A = given.A.astype(working_dtype(given.A.dtype))
+        A = given.A.astype(working_dtype(given.A.dtype, given.b.dtype))
         given = given._replace(A=A.clear_rows(jnp.all(given.weights == 0, axis=1)))
-    return each_column(column, own, given.A, plan.method)
+    return each_column(column, own, given.A, plan.method, varies_by_feature(given.ridge, given.b))
 
 
 def has_own_problems(given: Arguments) -> bool:
@@ -152,7 +155,8 @@ def pose(
         faults["preconditioner"] = jnp.logical_not(positive)
     if given.equality is not None:
         C, d = equality_of(given.equality, len(b), b.dtype)
-        faults["equality"], constraints = ~jnp.isfinite(C).all(), Constraints.of(C, d)
+        faults["equality"] = ~jnp.isfinite(C).all() | ~jnp.isfinite(d).all(axis=1)
+        constraints = Constraints.of(C, d)
     fault, weights = find_fault(faults), None
     if given.weights is not None:
         weights = b_frame.spread(given.weights)
@@ -170,7 +174,7 @@ def pose(
         atol=atol,
         fault=fault,
         preconditioner=balanced,
-        exact=plan.exact,
+        default_tolerance=plan.default_tolerance,
     )
     if given_ridge is not None:
         problem = replace(
@@ -184,8 +188,7 @@ def pose(
     box = None if given.bounds is None else box_of(given.bounds, x_frame, A.shape[1], b.dtype)
     extension = Extension(problem, None)
     if ridges is not None or constraints is not None:
-        # A radius and a preconditioner speak of the user's own x.
-        options = {"may_scale": radius is None and M is None, "is_bounded": box is not None}
+        options = {"may_scale": radius is None, "is_bounded": box is not None}
         extension = extend(problem, weights, ridge, ridges, constraints, **options)
     return Posed(problem, extension, radius, box, constraints, x_frame, b_frame)
 
@@ -204,10 +207,10 @@ def solution_of(posed: Posed, plan: Plan) -> Solution:
         x=x_frame.from_rows(x),
         status=Status(per_column(report.code)),
         steps=per_column(report.steps),
-        residual_norm=per_column(report.factor * residual_norm),
+        residual_norm=per_column(report.soundness * residual_norm),
         certificate=Certificate(
-            b_frame.from_rows(times(report.factor, direction)),
-            per_column(report.factor * radius),
+            b_frame.from_rows(times(report.soundness, direction)),
+            per_column(report.soundness * radius),
             None if touched is None else tuple(map(x_frame.from_rows, touched)),
         ),
         rank=per_column(report.rank),

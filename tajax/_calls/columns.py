@@ -20,14 +20,19 @@ _MATRICES, _SQUARES, _VECTORS = 6, 24, 32
 
 
 def each_column(
-    function: Callable[..., T], arrays: PyTree, A: LinearMap, method: Method | None
+    function: Callable[..., T],
+    arrays: PyTree,
+    A: LinearMap,
+    method: Method | None,
+    has_feature_ridge: bool,
 ) -> T:
     """`function(*arrays)` along the last axis of each array, in groups that fit the memory."""
     k, memory = (
         jax.tree.leaves(arrays)[0].shape[-1],
         getattr(method, "memory_bytes", DEFAULT_MEMORY_BYTES),
     )
-    numbers = _MATRICES * A.cost + _SQUARES * min(A.shape) ** 2 + _VECTORS * sum(A.shape)
+    short = A.shape[1] if has_feature_ridge else min(A.shape)  # its rows make a wide A tall
+    numbers = _MATRICES * A.cost + _SQUARES * short**2 + _VECTORS * sum(A.shape)
     most = max(memory // max(numbers * max(A.dtype.itemsize, 4), 1), 1)
     if is_symbolic_dim(k) or k <= most:
         return jax.vmap(function, -1, -1)(*arrays)

@@ -30,7 +30,7 @@ from tajax._inputs.matrices import align, check_sides, read_map, read_vector, re
 from tajax._inputs.numbers import is_valid, read_flag
 from tajax._inputs.ridges import read_ridge, split_ridge, varies_by_column, varies_by_feature
 from tajax._objective.centring import centre, centre_features, shares_of
-from tajax._objective.extension import feature_scales, usable_lengths
+from tajax._objective.extension import FeatureRows, usable_lengths
 from tajax._objective.left_out import Data, left_out
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import without_garbage
@@ -84,7 +84,11 @@ def _leave_one_out(
         weights = None if weights is None else jnp.broadcast_to(weights.T, b.T.shape).T
         ridge = jnp.broadcast_to(ridge, (*ridge.shape[:-1], b.shape[1]))
         return each_column(
-            lambda *own: _leave_one_out(given, *own, intercept), (b, ridge, weights), given, None
+            lambda *own: _leave_one_out(given, *own, intercept),
+            (b, ridge, weights),
+            given,
+            None,
+            varies_by_feature(ridge, b),
         )
     aligned, rows, x_frame, frame = align(given, b)
     ridges, penalties = split_ridge(ridge.astype(rows.real.dtype), b, x_frame)
@@ -105,7 +109,7 @@ def _leave_one_out(
     data, residuals = Data(A, b, weights), b
     if intercept and b.size:
         eps = epsilon(given.dtype) if jnp.issubdtype(given.dtype, jnp.inexact) else 0
-        data = _with_intercept(data, jnp.min(ridge).astype(ridges.dtype), eps)
+        data = _with_intercept(data, jnp.min(ridge.astype(ridges.dtype), initial=jnp.inf), eps)
     if penalties is not None:
         data = _with_penalties(data, penalties)
     if data.A.size and b.size:
@@ -134,10 +138,15 @@ def _with_penalties(data: Data, penalties: Float[Array, " n"]) -> Data:
     (m, n), count = data.A.shape, len(penalties)
     weights = jnp.ones(m, penalties.dtype) if data.weights is None else data.weights
     lengths = safe_norm(entrywise(jnp.sqrt(lax.stop_gradient(weights)), data.A.T))
-    scales = feature_scales(usable_lengths(lengths), jnp.pad(penalties, (0, n - count)))
-    A = entrywise(scales, jnp.concatenate([data.A, jnp.eye(count, n, dtype=data.A.dtype)]))
+    unit = power_of_two(jnp.sqrt(jnp.max(lax.stop_gradient(weights), initial=0)))
+    rows = FeatureRows.of(usable_lengths(lengths), jnp.pad(penalties, (0, n - count)), unit)
+    A = jnp.concatenate(
+        [entrywise(rows.scales, data.A), jnp.diag(rows.diagonal)[:count].astype(data.A.dtype)]
+    )
     constant = None if data.constant is None else jnp.pad(data.constant, (0, count))
-    return Data(A, resize(data.b, m + count), jnp.concatenate([weights, penalties]), constant)
+    return Data(
+        A, resize(data.b, m + count), jnp.concatenate([weights, rows.weights[:count]]), constant
+    )
 
 
 def _scaled(data: Data, ridges: Scalars) -> Block:

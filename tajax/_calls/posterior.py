@@ -33,7 +33,13 @@ from tajax._calls.solve import plan_for
 from tajax._factors.factor import Factor
 from tajax._inputs.arrays import as_array
 from tajax._inputs.host_data import check_host_data
-from tajax._inputs.matrices import check_sides, read_map, read_vector, read_weights
+from tajax._inputs.matrices import (
+    check_sides,
+    has_open_columns,
+    read_map,
+    read_vector,
+    read_weights,
+)
 from tajax._inputs.ridges import read_ridge, varies_by_column
 from tajax._inputs.tables import column_names, in_order_of
 from tajax._methods.rounded import RoundedTriangle
@@ -182,6 +188,10 @@ def posterior(
     check_sides(A, b)
     weights = None if weights is None else read_weights(A, weights, b)
     ridge = None if ridge is None else read_ridge(ridge, A, b)
+    if has_open_columns(A, b):
+        raise ValueError("b has a symbolic number of columns. Use jax.vmap over them.")
+    if weights is not None and weights.shape[1:] == (1,):
+        weights = weights[:, 0]
     if (weights is not None and weights.ndim == 2) or varies_by_column(ridge, b):
         raise ValueError(
             "The columns of b have different weights or ridges, and so no one posterior. Use "
@@ -225,7 +235,7 @@ def _factored(given: Arguments, plan: Plan) -> tuple[Solution, Factor, Scalar]:
         )
     extension = posed.extension._replace(problem=replace(problem, system=system))
     solution = solution_of(posed._replace(extension=extension), plan)
-    if not system.factor.is_certain:  # steps may have found x, but they give no covariance
+    if not system.factor.is_dense:  # steps may have found x, but they give no covariance
         code = jnp.where(system.factor.root.rank < 0, STALLED, SOLVED).astype(jnp.int32)[None]
         subject = "The factor for tajax.posterior"
         code = code + guard_on_mesh(plan.on_failure, code, system.norm[None], subject, 0 * code)[1]
@@ -322,8 +332,9 @@ def _standard_errors(model: Model, solution: Solution, _: None) -> Array:
 def _left_by_ridge(precision: Precision, P: FromWideRows, b: Block) -> tuple[Scalar, Scalars]:
     """The degrees of freedom and the norms of the residuals, from ridge (√W AAᴴ√W + ridge)⁻¹."""
     M, (ridge, b) = precision.unpack(P.factor.root.inverse), precision.widen((P.ridge, b))
+    assert ridge is not None
     shares = inner(M, M) if P.weights is None else jnp.where(P.weights > 0, inner(M, M), 0)
-    residual = times(ridge, DenseMap(M).matvec(DenseMap(M).rmatvec(b)))  # type: ignore[arg-type]
+    residual = times(ridge, DenseMap(M).matvec(DenseMap(M).rmatvec(b)))
     return precision.narrow((ridge * shares.sum(), safe_norm(residual)))
 
 

@@ -147,8 +147,10 @@ def solve(
         else A.shape[1]
     )
     # Only a large A is solved otherwise for it, so no other compiles again for a first tolerance.
-    exact = rtol is None and isinstance(atol, int | float) and atol == 0 and may_try_steps(A)
-    plan = partial(plan_for, method, choose_method(None, A), short, max_steps, exact)
+    default_tolerance = (
+        rtol is None and isinstance(atol, int | float) and atol == 0 and may_try_steps(A)
+    )
+    plan = partial(plan_for, method, choose_method(None, A), short, max_steps, default_tolerance)
     return run_checked(
         lambda mode: solved(given, known, M, plan(mode, progress)),
         lambda solution: solution.status.code,
@@ -175,13 +177,13 @@ def _check_served(options: set[str], A: UserMap, method: Method) -> None:
         )
 
 
-@lru_cache(maxsize=256)  # these few lines are a fifth of an eager call on a small system
+@lru_cache(maxsize=256)  # or a small eager call would spend much of its time here
 def plan_for(
     method: Method,
     default: Method,
     short: int,
     max_steps: int | None,
-    exact: bool,
+    default_tolerance: bool,
     on_failure: OnFailure,
     progress: bool,
 ) -> Plan:
@@ -192,5 +194,7 @@ def plan_for(
 
     monitor = Monitor(limit(method, max_steps), show_step if progress else None)
     if method.serves_derivatives:
-        return Plan(method, monitor, method, Monitor(monitor.max_steps), on_failure, exact)
+        return Plan(
+            method, monitor, method, Monitor(monitor.max_steps), on_failure, default_tolerance
+        )
     return Plan(method, monitor, default, Monitor(limit(default, None)), on_failure)

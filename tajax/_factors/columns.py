@@ -47,6 +47,8 @@ def column_lengths(G: Square, ridge: Scalar | None) -> Float[Array, " s"]:
 def without_noise_columns(lengths: Float[Array, "... n"]) -> Float[Array, "... n"]:
     """The lengths of an A's columns, with 0 for those that are mere rounding beside most others."""
     n, eps = lengths.shape[-1], epsilon(lengths.dtype)
+    if n == 0:
+        return lengths
     middle = n - 1 - jnp.count_nonzero(lengths, axis=-1, keepdims=True) // 2
     ordered = jnp.sort(lengths, axis=-1)
     typical = jnp.take_along_axis(ordered, middle, axis=-1)

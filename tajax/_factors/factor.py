@@ -76,13 +76,14 @@ class Factor(eqx.Module):
     root: Root
     """Only its M keeps the precision of the work, and is packed."""
     reduced: Square | Packed
-    """In 64 bits, TᴴT. With no wider type, T's R for a spectrum, and else its row space's Z."""
+    """In 64 bits, TᴴT. With no wider type it is T's R if the factor serves many ridges, and
+    otherwise a Z with ZZᴴ the projector on the row space, which only a deficient rank reads."""
     spectrum: Spectrum | None
     """There is one just if there is a ridge."""
     double: bool | None = eqx.field(static=True)
     """What `in_precision` was told."""
-    is_certain: bool = eqx.field(static=True)
-    """Whether its rank is never −1 but for a batch that does not fit."""
+    is_dense: bool = eqx.field(static=True)
+    """Whether A could be made dense. If not, its factor may have failed, with a rank of −1."""
 
     @property
     def has_full_rank(self) -> Bool[Array, ""]:

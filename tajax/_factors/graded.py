@@ -2,7 +2,7 @@
 
 LAPACK's fast SVD errs by eps times the largest singular value, which can exceed a raw table's whole
 column. So the small singular values are found again, from the matrix without the large ones. QR
-iteration on sorted columns is as accurate, but took 13 times as long at 512 columns, and JAX can
+iteration on sorted columns is as accurate, but far slower, and JAX can
 neither export it nor run it on a TPU.
 """
 
@@ -21,7 +21,7 @@ from tajax._factors.factor import Square, product
 _REACH = 1024
 
 # A value that is above the noise of K's own entries, in eps, also earns another pass if it is under
-# the second figure. LAPACK errs by ten eps or more, and a solve then took 16 steps for 2.
+# the second figure. LAPACK errs by ten eps or more, which would cost a solve many steps.
 _NOISE = 4
 _BLURRED = 256
 

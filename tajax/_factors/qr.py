@@ -13,7 +13,7 @@ from tajax._operators.entry_list import EntryList
 
 # LAPACK adds the terms of a long sum in order. If they are equal, as with one-hot columns, each
 # rounds the same way, and the error can pass the cutoff. Rows that are scaled at random by this
-# many eps kept it under 5 eps, up to a million rows.
+# many eps keep it under 5 eps, up to a million rows.
 _DITHER = 1024
 
 # A sparse matrix is made dense in runs of about this many entries.

@@ -86,7 +86,7 @@ class Chooser(NamedTuple):
         request = Request(system.wide, self.double, system.many, dense, unshifted=system.unshifted)
         if dense:
             # Only a tolerance lets plain steps stand in for a factor in 64 bits.
-            tries = once and not (system.exact and widens)
+            tries = once and not (system.default_tolerance and widens)
             return Choice(request, fits, fits, _dense_patience(A, columns) if tries else 0)
         # Without a wider type, such a factor serves only one ridge.
         factors = fits and columns > 0 and (widens or not system.many)

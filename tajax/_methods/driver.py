@@ -87,6 +87,6 @@ def take_steps(
 def status_code(
     success: Array | int, converged: Flags, usable: Flags, steps: Array, monitor: Monitor
 ) -> Int[Array, " k"]:
-    """The one place where a loop's flags become a status."""
+    """The status of a loop that has ended with these flags."""
     failure = jnp.where(steps >= monitor.max_steps, MAX_STEPS, STALLED).astype(jnp.int32)
     return jnp.where(usable, jnp.where(converged, success, failure), NONFINITE)

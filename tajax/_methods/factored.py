@@ -14,8 +14,8 @@ from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, norm
 from tajax._factors.building import own_root
 from tajax._factors.factor import Root, Square, restored
 from tajax._factors.path import at_ridges
-from tajax._methods.driver import Monitor, View
-from tajax._methods.refinement import Solved, Task, by_refinement, by_series
+from tajax._methods.driver import Loop, Monitor, View, take_steps
+from tajax._methods.refinement import Solved, Task, by_normal_equations, by_refinement
 from tajax._methods.system import Sides, System
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -112,8 +112,20 @@ def _with_root(
         x = precision.narrow(u if system.wide else v)
         return x, norm(sides.b - system.A.matvec(x)), None
 
-    if precision.is_double and monitor.observer is None and monitor.max_steps > 0:
-        solved = by_series(T, reduced, root, task, mends=system.wide and sides.b is not None)
+    if precision.is_double and monitor.max_steps > 0:
+        corrects = system.wide and sides.b is not None
+        solved = by_normal_equations(T, reduced, root, task, corrects=corrects)
+        if monitor.observer is not None:  # it is shown the one step that this is
+            shown = Loop((solved.u, solved.v), 0 * solved.steps, sides.log)
+            steps = take_steps(
+                lambda uv, _: uv,
+                lambda loop: loop.steps < 1,
+                lambda uv: view(*uv),
+                shown,
+                sides,
+                monitor,
+            )
+            solved = solved._replace(log=steps.log)
     else:
         solved = by_refinement(T, root, task, sides, monitor, view, precision)
     null_part, Z = solved.null_part, DenseMap(reduced)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from tajax._blocks.products import matmul
-from tajax._blocks.vectors import Block, epsilon, ratio
+from tajax._blocks.vectors import Block, Scalars, epsilon, ratio, safe_norm
 
 # A combination of constraints is out of x's reach if it responds by under this many eps.
 _UNREACHED = 64
@@ -32,3 +32,9 @@ def meet_constraints(
         change = matmul("kij,kj->ki", inverse, targets - matmul("in,kn->ki", rows, x))
         x, shift = x + matmul("kj,kjn->kn", change, responses), shift + change
     return x, shift
+
+
+def constraint_level(x: Block, rows: Inexact[Array, "p n"], targets: Block) -> Scalars:
+    """The rounding in Cx − d: that of its own terms, and a trace of the rest of x."""
+    eps, terms = epsilon(x.dtype), jnp.abs(targets) + matmul("pn,kn->kp", jnp.abs(rows), jnp.abs(x))
+    return eps * (safe_norm(terms) + eps**0.5 * safe_norm(rows.ravel()) * safe_norm(x))

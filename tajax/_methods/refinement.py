@@ -92,11 +92,13 @@ class Solved(NamedTuple):
     log: PyTree
 
 
-def by_series(T: LinearMap, G: Square, root: Root, task: Task, *, mends: bool) -> Solved:
+def by_normal_equations(
+    T: LinearMap, G: Square, root: Root, task: Task, *, corrects: bool
+) -> Solved:
     """With a 64-bit G, in which one step reaches the answer.
 
     G's rounding tilts its null space by eps κ², so that a little of the null_part w belongs to v
-    after all. `mends` adds that G⁺w, as G⁺G⁺TᴴTw. It is for a wide A, where w is the residual.
+    after all. `corrects` adds that G⁺w, as G⁺G⁺TᴴTw. It is for a wide A, where w is the residual.
     """
     solve = partial(pseudoinverse, root, task.gains)
 
@@ -111,7 +113,7 @@ def by_series(T: LinearMap, G: Square, root: Root, task: Task, *, mends: bool) -
         pull - gram_times(v),
         jnp.ones(len(v), jnp.int32),
     )
-    if mends:
+    if corrects:
         longest = largest(root.lengths)
         alike = ~jnp.any((root.lengths > 0) & (_MOST_GRADED * root.lengths < longest))
         needed = ~root.independent & alike & (largest(null_part) > _TILTED * longest * largest(u))
@@ -143,18 +145,23 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
         G⁻¹ = (I − Q)⁻ᵏ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹ = Σⱼ C(k + j − 1, j) Qʲ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹.
 
     At full rank k = 1, and this is iterative refinement. Otherwise I − Q first sheds the null
-    space, and the first few terms restore only what lies above the cutoff.
+    space, and the first few terms restore only what lies above the cutoff. The passes:
+
+    1. At deficient rank only, the first few replace c by (I − Q)ᵀc, and add nothing to the total.
+    2. One solves: the total becomes (G + Δ)⁻¹c.
+    3. At deficient rank, each of the next subtracts Q times the total, until that gains nothing.
+    4. The rest add the terms j = 1, 2, … of the sum.
     """
     if len(root.inverse) <= FEW_COLUMNS:
         return _without_shedding(root, gains, c)
 
     def step(old: _Series, active: Flags) -> _Series:
         y = _shifted_solve(root, gains, old.pushed)
-        solving = jnp.where(root.sheds, _SHED_FIRST, 0).astype(old.passes.dtype)
-        early, passes, j = old.passes < solving, old.passes + 1, old.passes + 1 - old.order
+        first_solve = jnp.where(root.sheds, _SHED_FIRST, 0).astype(old.passes.dtype)
+        early, passes, j = old.passes < first_solve, old.passes + 1, old.passes + 1 - old.order
 
         # One pass solves, those that shed after it subtract, and the rest add term j.
-        weight = jnp.where(j > 0, old.passes / j, jnp.where(old.passes == solving, 1, -1))
+        weight = jnp.where(j > 0, old.passes / j, jnp.where(old.passes == first_solve, 1, -1))
         change = times(jnp.where(active & ~early, weight, 0), y)
         total = old.total + change
         sizes = in_one_pass([squared(entrywise(root.lengths, v)) for v in (change, total)])
@@ -184,7 +191,10 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
 
 
 def _without_shedding(root: Root, gains: Array | None, c: Block) -> Block:
-    """The series at k = 1, for a root whose contraction is a bound, and so counts the terms."""
+    """The series at k = 1, in fewer kernels, which is what a small system's time goes to.
+
+    With this few columns `cholesky.py` never leaves a root to shed, and its contraction is a bound.
+    """
 
     def step(state: tuple[Block, Scalar], _: Flags) -> tuple[Block, Scalar]:
         v, left = state
@@ -246,9 +256,6 @@ def by_refinement(
         y = M.rmatvec(short + pull(state.u, state.v)) if task.fits else state.owed
         y = choose(active, y, 0)
         change, size = M.matvec(gains * y), largest(jnp.sqrt(gains) * y)
-        if precision.is_double:
-            defect = choose(active, short + pull(state.u, state.v), 0)
-            change = pseudoinverse(root, task.gains, defect)
         v, is_first = state.v + change, state.first == 0
         first = scale = jnp.where(is_first, size, state.first)
         if task.fits:
@@ -262,7 +269,7 @@ def by_refinement(
 
         left = size * jnp.maximum(ratio(size, state.last), root.contraction)
         gains_more = (left > eps / 2 * scale) & (size < _SHRINKING * state.last)
-        going = (size > 0) & (is_first | afresh | gains_more) & (not precision.is_double)
+        going = (size > 0) & (is_first | afresh | gains_more)
         return _State(u, v, owed, first, jnp.where(active, size, state.last), ~going)
 
     zero, u = jnp.zeros(k, root.shift.dtype), long if task.anchor is None else long - T.matvec(v)
@@ -286,7 +293,7 @@ def by_refinement(
     allowed = jnp.maximum(
         jnp.where(state.settled, noise, 0), precision.widen(sides.rtol) * state.first
     )
-    sound = (state.last <= allowed) | (state.settled & precision.is_double)
+    sound = state.last <= allowed
     code = status_code(SOLVED, sound, jnp.isfinite(state.last), steps, monitor)
     return Solved(state.u, state.v, short + pull(*state[:2]), steps, state.settled, code, log)
 

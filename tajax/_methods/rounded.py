@@ -1,4 +1,11 @@
-"""Steps on an ellipsoid that a factor has turned into a ball, where one step reaches the answer."""
+"""Steps on an ellipsoid that a factor has turned into a ball, where one step reaches the answer.
+
+| for | the factor is built |
+| --- | --- |
+| a gradient, `prepare`, or one solve that `choice.py` gives no plain steps | in `setup` |
+| any other single solve | in `compute`, after those steps, once `vmap` has brought all its sides |
+| a batch whose factors do not fit | never. It gets conjugate steps |
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -221,7 +228,7 @@ def _either(
     steps = partial(by_steps, replace(system, factor=None, prepared=False))
     if not system.prepared and not method.chooser.choose(system, 1, copies).fits:
         return steps()
-    if system.factor.is_certain:
+    if system.factor.is_dense:
         return by_factor(system)
     resolved = system.factor.root.rank >= 0
     found = unless_zero(lambda _: by_factor(system), resolved)

@@ -32,7 +32,7 @@ class System(eqx.Module):
     """How many right-hand sides there are, outside any `vmap`."""
     many: bool = eqx.field(static=True, kw_only=True, default=False)
     """Whether the ridge may differ from one right-hand side or solve to the next."""
-    exact: bool = eqx.field(static=True, kw_only=True, default=False)
+    default_tolerance: bool = eqx.field(static=True, kw_only=True, default=False)
     """Whether the user is known to have given no tolerance."""
     unshifted: bool = eqx.field(static=True, kw_only=True, default=False)
     """Whether its factor will also be read without steps."""

@@ -60,7 +60,7 @@ def minimise_in_ball(problem: Problem, radius: Scalar, plan: Plan) -> tuple[Bloc
     x, code = in_user_units(choose(tiny, series, x), code, units)
     condition = lax.stop_gradient(found.condition)
     report = checked(code, found.steps, found.rank, condition, plan, problem.fault)
-    return times(report.factor, x), report
+    return times(report.soundness, x), report
 
 
 @Ruled

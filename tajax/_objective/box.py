@@ -46,7 +46,7 @@ def minimise_in_box(problem: Problem, box: Box, plan: Plan, p: int) -> tuple[Blo
         jnp.where(found.x >= limits.upper, limits.upper, jnp.inf),
     )
     return (
-        times(report.factor, _with_derivative(problem, box, found, plan=plan, p=p)),
+        times(report.soundness, _with_derivative(problem, box, found, plan=plan, p=p)),
         report,
         touched,
     )

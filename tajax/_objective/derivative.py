@@ -51,7 +51,7 @@ class Report(NamedTuple):
     steps: Int[Array, " k"]
     rank: Int[Array, " k"]
     condition: Scalars
-    factor: Scalars
+    soundness: Scalars
     """1, or NaN where a failed column is to give NaN. It has come through the failure check."""
 
 
@@ -83,7 +83,7 @@ def _solved(
     x, code = in_user_units(outcome.x, outcome.code, units)
     fault = sides_fault(problem, masked(problem, targets.b), targets.start)[0]
     report = checked(code, outcome.steps, outcome.rank, outcome.condition, plan, fault)
-    x = times(report.factor, x)
+    x = times(report.soundness, x)
     if only_x:
         return Unknowns(None, x, None), report, None  # type: ignore[arg-type]
     u, code = Inverse(problem, plan).around(_right_hand_side(targets, problem), outcome, units)
@@ -103,8 +103,8 @@ def _solved_rule(
         f = _right_hand_side(targets, replace(fixed, system=system))
         return jax.tree.map(jnp.subtract, f, _equations(moved, u))
 
-    # Optimistix runs a linearisation on zeros in place of its saved arrays. No factor is ever 0.
-    inverse = Inverse(replace(fixed, system=system), plan, code, report.factor != 0)
+    # Optimistix runs a linearisation on zeros in place of its saved arrays. A true one has no 0.
+    inverse = Inverse(replace(fixed, system=system), plan, code, report.soundness != 0)
     change = solve_in_blocks(
         partial(_equations, problem),
         tangent_of(defect, primals, tangents),
@@ -113,7 +113,7 @@ def _solved_rule(
         like=u,
     )
     # A failed solve fails its derivative too, even where nothing else of it is used.
-    change = change._replace(x=times(report.factor, change.x))
+    change = change._replace(x=times(report.soundness, change.x))
     if only_x:
         u, change = (Unknowns(None, part.x, None) for part in (u, change))  # type: ignore[arg-type]
     return (u, report, None if only_x else code), (change, None, None)

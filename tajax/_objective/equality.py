@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.products import matmul
-from tajax._blocks.vectors import Block, entrywise, epsilon, safe_norm, times, unit_of
+from tajax._blocks.vectors import Block, entrywise, safe_norm, times, unit_of
 from tajax._factors.factor import CUTOFF, product
-from tajax._methods.multipliers import meet_constraints
+from tajax._methods.multipliers import constraint_level, meet_constraints
 from tajax._methods.stopping import CHECK
 from tajax._objective.derivative import Report, checked, minimise
 from tajax._objective.problem import Plan, Problem
@@ -58,13 +58,12 @@ class Constraints(NamedTuple):
 
     def status(self, x: Block) -> Int[Array, " k"]:
         """0 where x meets the constraints to rounding, and otherwise why it does not."""
-        (C, d, U), x, rounding = *lax.stop_gradient((self, x)), CHECK * epsilon(x.dtype)
-        gap = d - matmul("pn,kn->kp", C, x)
+        (C, d, U), x = lax.stop_gradient((self, x))
+        allowed = CHECK * constraint_level(x, C, d)
         unreached = d - matmul("ki,ip->kp", matmul("ip,kp->ki", U, d), U.conj())
-        terms = safe_norm(jnp.abs(d) + matmul("pn,kn->kp", jnp.abs(C), jnp.abs(x)))
         is_empty = ~C.any(axis=1)[None] & (d != 0)
-        contradicts = (safe_norm(unreached) > rounding * terms) | is_empty.any(axis=1)
-        is_met = safe_norm(gap) <= rounding * (safe_norm(d) + safe_norm(C.ravel()) * safe_norm(x))
+        contradicts = (safe_norm(unreached) > allowed) | is_empty.any(axis=1)
+        is_met = safe_norm(d - matmul("pn,kn->kp", C, x)) <= allowed
         return jnp.where(contradicts, INFEASIBLE, jnp.where(is_met, 0, STALLED)).astype(jnp.int32)
 
 
@@ -90,7 +89,11 @@ def minimise_on_last_rows(problem: Problem, p: int, plan: Plan) -> tuple[Block, 
     x0, start = jax.tree.map(lambda x: jnp.pad(x, ((0, p), (0, 0))), (problem.x0, problem.start))
     b, rtol = jnp.concatenate([problem.b, units]), _TIGHTER * problem.rtol
     both = replace(problem, b=b, x0=x0, start=start, rtol=rtol, atol=0 * problem.atol)
-    found, report = minimise(both, plan=plan)
+    shared = jnp.full(
+        p, jnp.min(problem.fault) if k else 0, jnp.int32
+    )  # a side's own fault spoils no other
+    fault = jnp.concatenate([jnp.broadcast_to(problem.fault, k), shared])
+    found, report = minimise(replace(both, fault=fault), plan=plan)
 
     rows = problem.A.as_array()[-p:] if problem.A.is_dense else problem.A.rmatvec(units).conj()
     x, shift = meet_constraints(found[:k], found[None, k:], rows, problem.b[:, -p:])
@@ -109,4 +112,4 @@ def held_to(
         is_converged(report.code), jnp.maximum(report.code, constraints.status(x)), report.code
     )
     report = checked(code, report.steps, report.rank, report.condition, plan, fault)
-    return times(report.factor, x), report
+    return times(report.soundness, x), report

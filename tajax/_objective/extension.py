@@ -10,12 +10,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from tajax._blocks.vectors import Block, Scalars, entrywise, power_of_two, real_dtype
+from tajax._blocks.vectors import (
+    Block,
+    Scalar,
+    Scalars,
+    entrywise,
+    epsilon,
+    power_of_two,
+    real_dtype,
+)
 from tajax._factors.columns import without_noise_columns
+from tajax._factors.factor import CUTOFF
 from tajax._objective.equality import Constraints
 from tajax._objective.problem import Problem
 from tajax._objective.scaling import masked, scaled_problem
 from tajax._operators.extended import extended
+from tajax._results.faults import find_fault
 
 Lengths = Float[Array, " n"]
 
@@ -41,13 +51,26 @@ def usable_lengths(lengths: Lengths) -> Lengths:
     return jnp.where(lengths > 0, lengths, jnp.where(lengths.any(), lengths.max(initial=0), 1))
 
 
-def feature_scales(lengths: Lengths, ridges: Lengths) -> Lengths:
-    """Powers of two that give each column, with its ridge's row, the length that it had without.
+class FeatureRows(NamedTuple):
+    """Ridges as the weighted rows of a diagonal matrix, for x divided by the scales."""
 
-    Beside columns with vast ridges, a free one would otherwise be taken for noise.
-    """
-    ratios = lengths / jnp.hypot(lengths, jnp.sqrt(lax.stop_gradient(ridges)))
-    return jnp.minimum(2 * power_of_two(ratios), 1)
+    scales: Lengths
+    diagonal: Lengths
+    weights: Lengths
+
+    @classmethod
+    def of(cls, lengths: Lengths, ridges: Lengths, weight_unit: Scalar) -> "FeatureRows":
+        """The scales leave the columns, with their rows, as long beside each other as they were.
+
+        Beside columns with vast ridges, a free one would otherwise be taken for noise. No weight
+        exceeds the data's by much, or those could underflow beside it.
+        """
+        roots = jnp.sqrt(lax.stop_gradient(ridges))
+        scales = jnp.minimum(2 * power_of_two(lengths / jnp.hypot(lengths, roots)), 1)
+        scales = scales / jnp.max(scales, initial=0)
+        heights = jnp.where(roots > weight_unit, power_of_two(roots / weight_unit), 1)
+        # Not two divisions, which XLA would make one by a square that overflows.
+        return cls(scales, scales * heights, ridges * (1 / heights) * (1 / heights))
 
 
 def extend(
@@ -67,9 +90,19 @@ def extend(
         lengths = jnp.hypot(lengths, jnp.sqrt(problem.ridge))
     lengths = usable_lengths(lengths) / problem.root / problem.root
 
-    scales = None
-    if ridges is not None and may_scale:
-        scales = feature_scales(problem.weight_unit * lengths, ridges)
+    scales, diagonal, fault = None, None, problem.fault
+    if ridges is not None:
+        sizes = problem.weight_unit * lengths
+        own = FeatureRows.of(sizes, ridges, problem.weight_unit)
+        scales, diagonal, ridges = own
+        # A radius and a preconditioner speak of the user's own x.
+        if not may_scale or problem.system.preconditioner is not None:
+            is_lost = jnp.any(own.scales < CUTOFF * epsilon(real)) & (not may_scale)
+            scales, diagonal, fault = (
+                None,
+                own.diagonal / own.scales,
+                find_fault({"spread ridge": is_lost}, fault),
+            )
     rows, targets = jnp.zeros((0, n), A.dtype), problem.b[:, :0]
     if constraints is not None:
         if (
@@ -85,15 +118,15 @@ def extend(
     zeros = jnp.zeros((k, n * (ridges is not None)), A.dtype)
     extension = Extension(problem, scales)
     longer = scaled_problem(
-        extended(A, scales, rows, ridges is not None),
+        extended(A, scales, diagonal, rows),
         jnp.concatenate([masked(problem, problem.b), zeros, targets], axis=1),
         x0=None if problem.x0 is None else extension.from_user(problem.x0),
         weights=weights,
         ridge=ridge,
         rtol=problem.rtol,
         atol=problem.atol,
-        fault=problem.fault,
+        fault=fault,
         preconditioner=problem.system.preconditioner,
-        exact=problem.system.exact,
+        default_tolerance=problem.system.default_tolerance,
     )
     return extension._replace(problem=longer)

@@ -44,7 +44,7 @@ class Inverse(eqx.Module):
     plan: Plan = eqx.field(static=True)
     code: Int[Array, " k"] | None = None
     """The status of the solves in `around`. A failure there fails every derivative."""
-    is_real: Flags | None = None
+    has_data: Flags | None = None
     """False where the problem is only a placeholder. Such a solve gives 0, and cannot fail."""
 
     def around(self, f: Equations, outcome: Outcome, units: Units) -> tuple[Unknowns, Array]:
@@ -181,12 +181,12 @@ class Inverse(eqx.Module):
 
     def _guarded(self, blocks: Blocks, code: Array) -> Blocks:
         """The result of a derivative solve, after `on_failure` has had its say."""
-        is_real, like = self.is_real, jnp.zeros(code.shape, self.problem.root.dtype)
-        assert is_real is not None and self.code is not None
-        code = jnp.where(is_real, jnp.maximum(code, self.code), SOLVED)
+        has_data, like = self.has_data, jnp.zeros(code.shape, self.problem.root.dtype)
+        assert has_data is not None and self.code is not None
+        code = jnp.where(has_data, jnp.maximum(code, self.code), SOLVED)
         subject = "A solve for the derivative of tajax.solve"
         factor = guard_on_mesh(self.plan.on_failure, code, like, subject)[0]
-        return jax.tree.map(lambda v: choose(is_real, times(factor, v), 0), blocks)
+        return jax.tree.map(lambda v: choose(has_data, times(factor, v), 0), blocks)
 
 
 def _twice(factor: Scalar, v: Block) -> Block:

@@ -23,7 +23,7 @@ class Plan(NamedTuple):
     derivative_method: Method
     derivative_monitor: Monitor
     on_failure: OnFailure
-    exact: bool = False
+    default_tolerance: bool = False
     """Whether the user is known to have given no tolerance."""
 
     def for_derivatives(self) -> "Plan":
@@ -52,6 +52,7 @@ class Problem(eqx.Module):
     unweighted: LinearMap
     """root² A, laid out likewise."""
     root: Scalar
+    """The square root of the power of two that A is multiplied by, which may be out of range."""
     weight_unit: Scalar
     """What the square roots of the weights were divided by."""
     start: Block | None

@@ -74,7 +74,7 @@ def scaled_problem(
     atol: Scalar | float = 0.0,
     fault: Fault | int = 0,
     preconditioner: LinearMap | None = None,
-    exact: bool = False,
+    default_tolerance: bool = False,
 ) -> Problem:
     """The problem with A and the largest weight near 1. A's masked rows must be clear."""
     real = real_dtype(b.dtype)
@@ -106,7 +106,7 @@ def scaled_problem(
         wide=A.shape[0] < A.shape[1] and preconditioner is None,
         rough=known is None and arranged.is_dense,
         prepared=factor is not None,
-        exact=exact,
+        default_tolerance=default_tolerance,
         columns=len(b),
         many=ridge is not None and len(ridge) > 1,
     )

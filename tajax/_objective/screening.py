@@ -30,7 +30,7 @@ def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | 
         flags = (marked_sizes(*_stored(A, root_weights), mark) == mark).astype(size.dtype)
         return largest(largest(jnp.atleast_2d(flags))) > 0
 
-    # Reading the bits takes over twice as long as the norm, and only a tiny A needs it.
+    # Reading the bits is slower than the norm, and only a tiny A needs it.
     marked = lax.cond(any_in_batch(size <= mark), is_marked, lambda: jnp.array(False))
     return jnp.where(marked, mark, size)
 

@@ -1,6 +1,5 @@
 """A with further rows below it, which stand for a ridge on each feature or for constraints."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
@@ -11,30 +10,31 @@ from tajax._operators.entry_list import EntryList
 from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import Wrapper
 
-# Beyond this many columns no factor fits the default memory, and I is not worth storing.
-_WIDEST_IDENTITY = 4096
+# Beyond this many columns no factor fits the default memory, and zeros are not worth storing.
+_WIDEST_DIAGONAL = 4096
+
+Diagonal = Float[Array, " n"] | None
 
 
 def extended(
-    A: LinearMap, scales: Float[Array, " n"] | None, rows: Inexact[Array, "p n"], identity: bool
+    A: LinearMap, scales: Diagonal, diagonal: Diagonal, rows: Inexact[Array, "p n"]
 ) -> LinearMap:
-    """[A D; D; rows], where D has these scales. The rows of D are there only with `identity`."""
-    n = A.shape[1]
-    if not A.is_dense or (identity and n > _WIDEST_IDENTITY):
-        return _Extended(A, scales, rows, identity)
-    parts = A.as_array(), jnp.eye(n * identity, n, dtype=A.dtype)
-    return DenseMap(jnp.concatenate([*(entrywise(scales, part) for part in parts), rows]))
+    """A with its columns scaled, then the rows of a diagonal matrix if there is one, then these."""
+    if not A.is_dense or (diagonal is not None and len(diagonal) > _WIDEST_DIAGONAL):
+        return _Extended(A, scales, diagonal, rows)
+    middle = [] if diagonal is None else [jnp.diag(diagonal).astype(A.dtype)]
+    return DenseMap(jnp.concatenate([entrywise(scales, A.as_array()), *middle, rows]))
 
 
 class _Extended(Wrapper):
-    scales: Float[Array, " n"] | None
+    scales: Diagonal
+    diagonal: Diagonal
     rows: Inexact[Array, "p n"]
-    identity: bool = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, int]:
         m, n = self.inner.shape
-        return m + n * self.identity + len(self.rows), n
+        return m + n * (self.diagonal is not None) + len(self.rows), n
 
     @property
     def cost(self) -> int:
@@ -45,28 +45,34 @@ class _Extended(Wrapper):
         return False
 
     def arranged(self) -> LinearMap:
-        return _Extended(self.inner.arranged(), self.scales, self.rows, self.identity)
+        return _Extended(self.inner.arranged(), self.scales, self.diagonal, self.rows)
 
     def matvec(self, x: Block) -> Block:
-        scaled = entrywise(self.scales, x)
-        parts = self.inner.matvec(scaled), *[scaled] * self.identity, contract(x, self.rows, axis=1)
+        middle = [] if self.diagonal is None else [entrywise(self.diagonal, x)]
+        parts = (
+            self.inner.matvec(entrywise(self.scales, x)),
+            *middle,
+            contract(x, self.rows, axis=1),
+        )
         return jnp.concatenate(parts, axis=1)
 
     def rmatvec(self, y: Block) -> Block:
         above, own, below = jnp.split(y, [self.inner.shape[0], self.shape[0] - len(self.rows)], 1)
-        x = self.inner.rmatvec(above) + (own if self.identity else 0)
-        return entrywise(self.scales, x) + DenseMap(self.rows).rmatvec(below)
+        x = entrywise(self.scales, self.inner.rmatvec(above)) + DenseMap(self.rows).rmatvec(below)
+        return x if self.diagonal is None else x + entrywise(self.diagonal, own)
 
     def entry_list(self) -> EntryList | None:
         listed, (m, n), total = self.inner.entry_list(), self.inner.shape, self.shape[0]
         if listed is None:
             return None
-        p, diagonal = len(self.rows), jnp.arange(n * self.identity, dtype=jnp.int32)
+        p, values = len(self.rows), listed.values
+        diagonal = jnp.arange(total - m - p, dtype=jnp.int32)
         below, along = jnp.indices((p, n), jnp.int32).reshape(2, -1)
         columns = jnp.concatenate([listed.columns, diagonal])
-        values = jnp.concatenate([listed.values, jnp.ones(len(diagonal), self.dtype)])
         if self.scales is not None:
-            values = self.scales.at[columns].get(mode="clip").astype(self.dtype) * values
+            values = self.scales.at[listed.columns].get(mode="clip").astype(self.dtype) * values
+        if self.diagonal is not None:
+            values = jnp.append(values, self.diagonal.astype(self.dtype))
         rows = jnp.where(listed.rows < m, listed.rows, total), m + diagonal, total - p + below
         order = None
         if listed.order is not None and m >= n:  # it still goes row by row

@@ -222,8 +222,15 @@ def _fitted(
             if ridge is None
             else jnp.broadcast_to(ridge, (*ridge.shape[:-1], targets.shape[1]))
         )
-        fits = each_column(column, (targets, counts, ridges), DenseMap(features), method)
-        middle = centre(features, counts.sum(axis=1)).centre
+        fits = each_column(
+            column,
+            (targets, counts, ridges),
+            DenseMap(features),
+            method,
+            varies_by_feature(ridge, targets),
+        )
+        is_sound = jnp.isfinite(fits.centre).all(axis=0) & counts.any(axis=0)
+        middle = centre(fits.centre.T, is_sound.astype(real)).centre
         level = fits.level + jnp.sum((middle[:, None] - fits.centre) * fits.coefficients, axis=0)
         return Fit(fits.solution, middle, level)
 

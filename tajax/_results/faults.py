@@ -26,6 +26,8 @@ FAULTS = {
     "tiny x0": f"x0 {TOO_SMALL}",
     "tiny ridge": "ridge is below the normal range, and counts as 0 beside an A that is small "
     "enough for it to matter. Rescale A, or use float64.",
+    "spread ridge": "ridge is so large for some features that a solve with a radius would lose the "
+    "others. Drop those features, or use float64.",
     "tiny b": f"b {TOO_SMALL}",
     "tiny A": f"A {TOO_SMALL}",
     "tiny weights": f"weights {TOO_SMALL}",

@@ -85,9 +85,7 @@ def fitted(summary: Kept, moments: Table, log_weights: Array, ridge: Float[Array
     units = jnp.where(fixed > 0, jnp.maximum(own, exponent_of(jnp.sqrt(fixed)) - shortfall), own)
     units = jnp.broadcast_to(units, n)
 
-    factor, y, code, count = in_precision(
-        _solve, moments.dtype, True, *lax.stop_gradient((summary, ridge, units))
-    )
+    factor, y, code, count = in_precision(_solve, moments.dtype, True, summary, ridge, units)
     shrink, scales = two_to(own - units, real), two_to(-units, real)
     G = times(shrink, entrywise(shrink, moments[:n, :n]))
     P = FromGram(factor, G + jnp.diag(ridge * scales * scales).astype(G.dtype))
@@ -145,7 +143,7 @@ def residual_norm(summary: Kept, moments: Table, x: Block) -> Scalars:
     n, exponents = len(moments) - 1, summary.exponents
     x = _times_powers(x, (exponents[0] - exponents[1:])[:, None])
     fixed, G, c = lax.stop_gradient(x), DenseMap(moments[:n, :n]), moments[:n, n:].T
-    value, slope = in_precision(_misfit, x.dtype, True, lax.stop_gradient(summary), fixed)
+    value, slope = in_precision(_misfit, x.dtype, True, summary, fixed)
     slope, change = valued_as(slope, G.matvec(fixed) - c), x - fixed
     square = moments[-1, n:].real + inner(fixed, G.matvec(fixed) - 2 * c)
     square = valued_as(value**2, square) + inner(change, 2 * slope + G.matvec(change))
@@ -173,12 +171,14 @@ class Rows(NamedTuple):
 
     A: Square
     b: Block
+    scales: Float[Array, " n"]
+    """The user's x is theirs times these."""
 
 
 def as_rows(found: Fitted, summary: Kept) -> Rows:
     """With H = MᴴPM = LLᴴ, the rows L⁻¹MᴴP have the Gram matrix P along any change of one rank."""
     P, real = found.P.entries, found.ridge.dtype
-    M, rows, sides = in_precision(_whitened, P.dtype, True, *lax.stop_gradient((found, summary)))
+    M, rows, sides = in_precision(_whitened, P.dtype, True, found, summary)
     rows, identity = valued_as(rows, product(M.conj().T, P)), jnp.eye(len(P), dtype=P.dtype)
     sides = valued_as(sides, product(M.conj().T, found.c.T))
     lower = jnp.linalg.cholesky(valued_as(identity, product(rows, M)))
@@ -186,8 +186,8 @@ def as_rows(found: Fitted, summary: Kept) -> Rows:
         lower, jnp.concatenate([rows, sides], axis=1), left_side=True, lower=True
     )
     least = found.units.min()
-    A = entrywise(two_to(found.units - least, real), both[:, : len(P)])
-    return Rows(A, _times_powers(both[:, len(P) :].T, (found.exponents[1:] - least)[:, None]))
+    b = _times_powers(both[:, len(P) :].T, (found.exponents[1:] - least)[:, None])
+    return Rows(both[:, : len(P)], b, two_to(least - found.units, real))
 
 
 def _whitened(precision: Precision, found: Fitted, stored: Kept) -> tuple[Square, Square, Array]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.export import is_symbolic_dim
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -21,9 +22,13 @@ from tajax._blocks.vectors import entrywise, exponent_of, real_dtype, times, wor
 from tajax._calls.posterior import Posterior, has_prior, soundness_of
 from tajax._calls.solve import solve
 from tajax._factors.factor import product
+from tajax._inputs.bounds import box_of, read_bounds
 from tajax._inputs.dense_only import read_dense
+from tajax._inputs.equality import equality_of, read_equality
 from tajax._inputs.numbers import is_valid, read_number, read_steps
 from tajax._inputs.ridges import read_array_ridge, varies_by_column
+from tajax._inputs.underflow import check_no_underflow
+from tajax._operators.dense import DenseMap
 from tajax._operators.frames import ColumnsFrame
 from tajax._operators.linear_map import without_garbage
 from tajax._results.blame import run_checked
@@ -32,7 +37,7 @@ from tajax._results.failure import OnFailure, check_on_failure, guard_on_mesh
 from tajax._results.faults import STREAM_FAULTS, find_fault
 from tajax._results.solution import Solution
 from tajax._results.status import NONFINITE, STALLED, Status, is_converged
-from tajax._stream.solving import Fitted, as_rows, fitted, residual_norm
+from tajax._stream.solving import Fitted, Rows, as_rows, fitted, residual_norm
 from tajax._stream.summary import (
     Kept,
     Summary,
@@ -103,12 +108,15 @@ class Stream(eqx.Module):
         A, b = (read_dense(*given, "Stream.add", advice) for given in ((A, "A"), (b, "b")))
         if A.ndim != 2 or A.shape[1] != shape[0]:
             raise ValueError(f"A has the shape {A.shape}. Give it the shape (m, {shape[0]}).")
+        if is_symbolic_dim(A.shape[0]):
+            raise ValueError("A has a symbolic number of rows. Pad it, with weights of 0.")
         if b.shape != (len(A), *shape[1:]):
             raise ValueError(
                 f"b has the shape {b.shape}. Give it the shape {(len(A), *shape[1:])}."
             )
         if weights is not None:
             weights = read_number(weights, "weights", may_be_array=True)
+            check_no_underflow(weights, "weights", dtype=self.moments.dtype)
             if weights.shape != (len(A),):
                 raise ValueError(
                     f"weights has the shape {weights.shape}. Give it the shape ({len(A)},)."
@@ -166,12 +174,16 @@ class Stream(eqx.Module):
                 "ridge differs between the columns of b, which a stream with bounds or an equality "
                 "does not serve. Keep a stream for each column."
             )
-        plain, A, b = self._checked(
+        plain, (A, b, scales) = self._checked(
             lambda mode: _rows(self, ridge, mode), lambda found: found[0], on_failure
         )
-        return _restated(
-            self, plain, solve(A, b, bounds=bounds, equality=equality, on_failure=on_failure)
-        )
+        if bounds is not None:
+            box = box_of(read_bounds(bounds), ColumnsFrame(b.shape, b.dtype), len(A), b.dtype)
+            bounds = box.lower[0] / scales, box.upper[0] / scales
+        if equality is not None and (given := read_equality(equality, DenseMap(A), b)) is not None:
+            equality = entrywise(scales, equality_of(given, self.fault.size, A.dtype)[0]), given[1]
+        held = solve(A, b, bounds=bounds, equality=equality, on_failure=on_failure)
+        return _restated(self, plain, held, scales)
 
     @as_one_operation
     def posterior(
@@ -206,7 +218,9 @@ class Stream(eqx.Module):
 
     def _read_ridge(self, ridge: Any, on_failure: OnFailure) -> Any:
         check_on_failure(on_failure)
-        return read_array_ridge(0.0 if ridge is None else ridge, self._x_shape())
+        ridge = read_array_ridge(0.0 if ridge is None else ridge, self._x_shape())
+        check_no_underflow(ridge, "ridge", dtype=self.moments.dtype)
+        return ridge
 
     def _checked(self, run: Any, solution_of: Any, on_failure: OnFailure) -> Any:
         def code_of(result: Any) -> Array:
@@ -255,12 +269,12 @@ def _add(stream: Stream, A: Array, b: Array, weights: Array | None) -> Stream:
         total = merged(Summary.restored(old, precision), batch)
         return _results(total, precision), fault, batch.sizes()
 
-    results, found, sizes = in_precision(
-        add, dtype, True, *lax.stop_gradient((stream.summary, A, b, weights))
-    )
+    results, found, sizes = in_precision(add, dtype, True, stream.summary, A, b, weights)
 
     def tiny() -> Array:
         lost = underflows(A, in_matrix=True)[0] | underflows(b, in_matrix=False)[0]
+        if weights is not None:
+            lost |= underflows(weights, in_matrix=True)
         return _TINY * lost.astype(jnp.int32)
 
     # Reading the bits takes a pass over the batch, and only a tiny one needs it.
@@ -291,7 +305,7 @@ def _forget(stream: Stream, factor: Array) -> Stream:
         return _results(after, precision), precision.narrow(before.tallies[0])
 
     factor, dtype = factor.astype(stream.log_weights.dtype), stream.moments.dtype
-    results, count = in_precision(forget, dtype, True, *lax.stop_gradient((stream.summary, factor)))
+    results, count = in_precision(forget, dtype, True, stream.summary, factor)
     logs = stream.log_weights + count * jnp.log(jnp.where(factor > 0, factor, 1))
     formulas = times(factor, _moved(stream, results[0].exponents)), jnp.where(factor > 0, logs, 0)
     fault = jnp.where(is_valid(factor), 0, _BAD_FACTOR).astype(jnp.int32)
@@ -303,9 +317,7 @@ def _merge(one: Stream, other: Stream) -> Stream:
     def merge(precision: Precision, *both: Kept) -> tuple:
         return _results(merged(*(Summary.restored(kept, precision) for kept in both)), precision)
 
-    results = in_precision(
-        merge, one.moments.dtype, True, *lax.stop_gradient((one.summary, other.summary))
-    )
+    results = in_precision(merge, one.moments.dtype, True, one.summary, other.summary)
     moments = sum(_moved(stream, results[0].exponents) for stream in (one, other))
     fault = jnp.maximum(one.fault, jnp.where(other.version == _VERSION, other.fault, _BAD_VERSION))
     return _with(one, results, (moments, one.log_weights + other.log_weights), fault)  # type: ignore[arg-type]
@@ -355,17 +367,19 @@ def _solution(stream: Stream, x: Array, code: Array, *others: Array) -> Solution
 
 
 @entry_point()
-def _rows(stream: Stream, ridge: Array, on_failure: OnFailure) -> tuple[Solution, Array, Array]:
+def _rows(stream: Stream, ridge: Array, on_failure: OnFailure) -> tuple[Solution, Rows]:
     """The plain solution, and a square A and a b that stand for the stream."""
     plain, found = _solve(stream, ridge, on_failure, True)
     assert found is not None
-    A, b = as_rows(found, stream.summary)
+    A, b, scales = as_rows(found, stream.summary)
     b = jnp.where(jnp.ravel(plain.status.code == NONFINITE)[:, None], jnp.nan, b)
-    return plain, A, b.T.reshape(plain.x.shape)
+    return plain, Rows(A, b.T.reshape(plain.x.shape), scales)
 
 
 @entry_point()
-def _restated(stream: Stream, plain: Solution, held: Solution) -> Solution:
+def _restated(stream: Stream, plain: Solution, held: Solution, scales: Array) -> Solution:
     """The solution on the square rows, as one for the stream's, whose residual may be larger."""
     parts = jnp.maximum(held.status.code, plain.status.code), held.steps, held.rank, held.condition
-    return _solution(stream, held.x.reshape(len(held.x), -1).T, *map(jnp.ravel, parts))
+    return _solution(
+        stream, entrywise(scales, held.x.reshape(len(held.x), -1).T), *map(jnp.ravel, parts)
+    )

@@ -169,3 +169,20 @@ SUM = np.ones((1, 2)), np.ones(1)
 def test_what_is_not_served_is_refused_with_its_mend(options, error, message):
     with pytest.raises(error, match=message):
         tajax.solve(**{"A": np.eye(2), "b": np.ones(2), "equality": SUM} | options)
+
+
+def test_a_vast_entry_elsewhere_excuses_no_broken_constraint():
+    A, b = np.eye(2, dtype=np.float32), np.float32([0, 1e7])
+    bounds = np.array([0, -np.inf]), np.array([1, np.inf])
+    held = tajax.solve(A, b, bounds=bounds, equality=([[1, 0]], [2]), on_failure="ignore")
+    assert held.status == Status.INFEASIBLE
+
+
+@pytest.mark.thorough
+def test_the_gradient_in_rows_with_equal_singular_values_is_finite_and_a_bad_d_fails_alone():
+    def total(C, d):
+        return tajax.solve(np.eye(3), np.ones((3, 2)), equality=(C, d), on_failure="nan").x.sum(0)
+
+    run = jax.jit(lambda d: jax.vjp(lambda C: total(C, d), np.eye(2, 3))[1](np.ones(2))[0])
+    assert_allclose(run(np.ones((2, 2))), -2 * np.ones((2, 3)))
+    assert_allclose(total(np.eye(2, 3), np.array([[1, 1], [1, np.nan]])), [3, np.nan])

@@ -200,3 +200,24 @@ def test_leave_one_out_takes_weights_for_each_target():
     (A, b), weights = system(M, N, k=2), np.random.default_rng(0).random((M, 2))
     expected = [refits(A, b[:, j], 0.3, weights[:, j]) for j in range(2)]
     assert_allclose(leave_one_out(A, b, 0.3, weights).T, expected, rtol=1e-9)
+
+
+@pytest.mark.thorough
+def test_no_size_of_a_ridge_or_a_weight_loses_a_free_feature():
+    A, b, ones = np.eye(3, dtype=np.float32), np.ones(3, np.float32), np.ones(3)
+    assert_allclose(
+        jitted(A, b, weights=1e-10 * ones, ridge=np.array([0, 1e30, 1e30])).x, [1, 0, 0]
+    )
+    assert_allclose(jitted(1e-20 * A, b, weights=ones, ridge=ones).x, 1e-20, rtol=1e-6)
+    ridge = np.array([0, 1e16, 1e16])
+    held = tajax.Stream(3, dtype=A.dtype).add(A, b).solve(ridge=ridge, bounds=(-9, 9))
+    assert_allclose(held.x, 1 / (1 + ridge), rtol=1e-6)
+    assert not jitted(A, b, ridge=ridge, radius=9.0).converged
+
+
+@pytest.mark.thorough
+def test_own_weights_round_no_integer_and_let_no_bad_target_spoil_another():
+    assert tajax.solve(np.int32([[2**24 + 1]]), [[2.0**24 + 1]], weights=[[1.0]]).x == 1
+    weights = [[1, 1], [1, 1], [0, 1]]
+    fit = tajax.nn.fit([[0.0], [1], [np.nan]], np.ones((3, 2)), weights, on_failure="nan")
+    assert_allclose(fit([[5.0]]), [[1, np.nan]])

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from tajax._blocks.control import unless_zero
 from tajax._blocks.products import matmul
 from tajax._blocks.queueing import update_rows
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, largest, norm, ratio
+from tajax._blocks.vectors import Block, Flags, choose, epsilon, largest, norm, ratio
 from tajax._methods.bounded.free_columns import FreeColumns, Subproblem, each_alone
 from tajax._methods.bounded.optimality import (
     NOISE,
@@ -31,7 +31,7 @@ from tajax._methods.bounded.optimality import (
     view_of,
 )
 from tajax._methods.driver import Loop, Monitor, take_steps
-from tajax._methods.multipliers import meet_constraints
+from tajax._methods.multipliers import constraint_level, meet_constraints
 from tajax._methods.system import System
 from tajax._results.status import is_converged
 
@@ -111,8 +111,8 @@ class _Trial(NamedTuple):
     """c. While the constraints cannot be met, it is the way toward them."""
     noise: Block
     """The rounding in each entry of c."""
-    level: Scalars
-    """The rounding in the residual."""
+    slack: Block
+    """How far each entry may pass a bound, and move no residual by more than its rounding."""
     fits: Flags
     scores: Float[Array, "k 3"]
     """What is minimised, in turn: the constraints' residual, the objective's, and ‖z‖."""
@@ -135,9 +135,12 @@ def _try(system: System, problem: Subproblem, boxed: BoxedSides, state: _State) 
     level, unmet = fit_level(boxed, norms.b, z), jnp.zeros_like(norms.b)
     fits = norms.residual <= level + (0 if problem.steps is None else sides.rtol * norms.b)
     noise = norms.residual[:, None] * system.A.column_lengths()[None]
+    slack = ratio(level[:, None], boxed.lengths)
     if p:
+        own = NOISE * constraint_level(z, rows, sides.b[:, -p:])
+        slack = jnp.minimum(slack, own[:, None] / norm(rows.T)[None])
         gap = sides.b[:, -p:] - matmul("kn,pn->kp", z, rows)
-        unmet = jnp.where(norm(gap) > CLEARLY * level, norm(gap), 0)
+        unmet = jnp.where(norm(gap) > CLEARLY * own, norm(gap), 0)
         noise = choose(unmet > 0, 0 * noise, noise)
         noise += matmul("kp,pn->kn", jnp.abs(choose(unmet > 0, gap, shift)), jnp.abs(rows))
         direction = choose(unmet > 0, matmul("kp,pn->kn", gap, rows), direction)
@@ -152,7 +155,7 @@ def _try(system: System, problem: Subproblem, boxed: BoxedSides, state: _State) 
     misfit = jnp.where(unmet > 0, jnp.inf, jnp.where(fits, 0, norms.residual))
     scores = jnp.stack([unmet, misfit, norms.x], axis=1)
     failed = ~jnp.isfinite(norms.x) | (problem.steps is not None) & ~is_converged(code).all()
-    return _Trial(z, shift, choose(~fits, direction, 0), noise, level, fits, scores, failed)
+    return _Trial(z, shift, choose(~fits, direction, 0), noise, slack, fits, scores, failed)
 
 
 def _step(columns: FreeColumns, monitor: Monitor, boxed: BoxedSides, state: _State) -> _State:
@@ -218,7 +221,7 @@ def _leaving(boxed: BoxedSides, state: _State, trial: _Trial) -> tuple[Mask, Mas
     box, z, lengths = boxed.box, trial.z, boxed.lengths
     outside = ~box.frees(z)
     if trial.shift.size:  # a constraint may keep a free entry on its bound
-        outside = lengths * jnp.abs(z - box.clip(z)) > trial.level[:, None]
+        outside = jnp.abs(z - box.clip(z)) > trial.slack
 
     # In an exact fit, entries that belong on a bound come out to either side of it.
     bound, blur = box.nearest(z), epsilon(z.dtype) ** 0.5

@@ -2,8 +2,8 @@
 
 While no entry meets or leaves a bound, these are the steps of CGLS on the free columns, with the
 columns' lengths as a preconditioner. A step that would cross bounds is bent along them, or else
-stops at the first. The next direction is Polak and Ribière's, which survives such changes: to
-start afresh after each took up to twice the steps.
+stops at the first. The next direction is Polak and Ribière's, which survives such changes
+and so need not start afresh after each.
 """
 
 from functools import partial

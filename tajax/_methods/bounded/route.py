@@ -16,11 +16,12 @@ from tajax._inputs.bounds import Box
 from tajax._methods import stopping
 from tajax._methods.bounded.active_set import CLEARLY, pivot
 from tajax._methods.bounded.free_columns import FreeColumns
-from tajax._methods.bounded.optimality import BoxedSides, Mask, Point, fit_level, measure
+from tajax._methods.bounded.optimality import NOISE, BoxedSides, Mask, Point, fit_level, measure
 from tajax._methods.bounded.projected import descend
 from tajax._methods.bounded.splitting import guess
 from tajax._methods.driver import Monitor, status_code
 from tajax._methods.method import Method
+from tajax._methods.multipliers import constraint_level
 from tajax._methods.system import Sides, System
 from tajax._results.status import INFEASIBLE, ON_BOUNDARY, STALLED
 
@@ -123,7 +124,8 @@ def _found(
 
 def _unmet(system: System, boxed: BoxedSides, x: Block, p: int) -> Int[Array, " k"]:
     """0 if the constraints hold. They are infeasible if no entry can move toward them."""
-    rows, level = system.A.as_array()[-p:], CLEARLY * fit_level(boxed, norm(boxed.sides.b), x)
+    rows = system.A.as_array()[-p:]
+    level = NOISE * CLEARLY * constraint_level(x, rows, boxed.sides.b[:, -p:])
     gap = boxed.sides.b[:, -p:] - matmul("kn,pn->kp", x, rows)
     pull = matmul("kp,pn->kn", gap, rows)
     pull = norm(jnp.where(boxed.box.blocks(x, pull), 0, ratio(pull, norm(rows.T)[None])))
