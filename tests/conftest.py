@@ -17,6 +17,8 @@ from hypothesis.internal.conjecture import providers
 _QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+else:  # each loop that calls no library becomes one kernel
+    _QUICK_COMPILE += " --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=9999999"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
 
 # Each worker has one core, which the idle BLAS threads of another would take by spinning.

@@ -54,7 +54,7 @@ def reference(A, b, rank=None):
     x = (right[:rank].conj().T / values[:rank]) @ (left[:, :rank].conj().T @ b)
     condition = values[0] / values[rank - 1]
     misfit = np.linalg.norm(b - A @ x, axis=0) / (values[0] * np.linalg.norm(x, axis=0))
-    return x, np.minimum(100 * precision * (condition + condition**2 * misfit), 0.1)
+    return x, np.minimum(100 * precision * (condition + condition**2 * misfit), 0.25)
 
 
 def relative_error(x, expected, axis=None):

@@ -235,17 +235,7 @@ class Cell(NamedTuple):
 
     def derivatives(self):
         """From the arguments, the slope along FIRST and the slope of that along SECOND."""
-
-        def at(point):
-            def loss(first, second):
-                moved = self.along(self.along(point, FIRST, first), SECOND, second)
-                return jnp.sum(jnp.sin(jitted(self.function)(moved)))
-
-            def slope(second):
-                return 2 * [MODES[self.inner](loss)(0.0, second)]
-
-            return MODES[self.outer](slope, has_aux=True)(0.0)[::-1]
-
+        at = unbatched(self._replace(batched=False))
         axes = {name: 0 if name in self.moving else None for name in self.point}
         return jax.vmap(at, (axes,)) if self.batched else at
 
@@ -258,6 +248,24 @@ class Cell(NamedTuple):
 def jitted(name):
     """One for all cells, which so share whatever JAX has traced of it."""
     return jax.jit(lambda point: FUNCTIONS[name].ours(**point))
+
+
+@functools.lru_cache(maxsize=1)
+def unbatched(cell):
+    """Jitted, so that the next cell, which is its batch, starts from its trace."""
+
+    @jax.jit
+    def at(point):
+        def loss(first, second):
+            moved = cell.along(cell.along(point, FIRST, first), SECOND, second)
+            return jnp.sum(jnp.sin(jitted(cell.function)(moved)))
+
+        def slope(second):
+            return 2 * [MODES[cell.inner](loss)(0.0, second)]
+
+        return MODES[cell.outer](slope, has_aux=True)(0.0)[::-1]
+
+    return at
 
 
 def choices(name):
@@ -280,7 +288,7 @@ def sample():
     return [Cell(*row, *pair, batched) for row, (batched, pair) in zip(rows, columns, strict=False)]
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_every_second_derivative_can_be_traced(name):
     for cell in cells(name):

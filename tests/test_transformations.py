@@ -44,14 +44,16 @@ KINDS = {
 }
 
 
-def ours(A, b, options, **static):
+def ours(A, b, options, context, **static):
     """With weights for each target, b is the first of two columns."""
     named = {name.split()[-1]: value for name, value in options.items()}
-    if "target weights" not in options:
-        return tajax.solve(A, b, **static, **named).x
-    for name in {"feature ridge", "x0"} & set(options):
-        named[name.split()[-1]] = np.tile(options[name], (2, 1)).T
-    return tajax.solve(A, jnp.stack([b, 2 * b], axis=1), **static, **named).x[:, 0]
+    if "target weights" in options:
+        b = jnp.stack([b, 2 * b], axis=1)
+        for name in {"feature ridge", "x0"} & set(options):
+            named[name.split()[-1]] = np.tile(options[name], (2, 1)).T
+    with context or contextlib.nullcontext():
+        x = tajax.solve(A, b, **static, **named).x
+    return x[:, 0] if x.ndim == 2 else x
 
 
 def oracle(A, b, options):
@@ -164,7 +166,7 @@ def pairwise_rows():
         yield tuple(filter(None, best))
 
 
-@pytest.mark.thorough(after=4)
+@pytest.mark.thorough(after=2)
 @pytest.mark.parametrize("row", list(pairwise_rows()), ids="-".join)
 def test_a_transformed_solve_agrees_with_numpy(row):
     transformation, kind, rank, *names = row
@@ -173,8 +175,7 @@ def test_a_transformed_solve_agrees_with_numpy(row):
 
     def solve(point, context=None):
         A = KINDS[kind](point["left"] @ RIGHT[rank])
-        with context or contextlib.nullcontext():
-            return ours(A, point["b"], options, **static)
+        return ours(A, point["b"], options, context, **static)
 
     def exact(point):
         return oracle(point["left"] @ RIGHT[rank], point["b"], options)

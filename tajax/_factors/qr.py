@@ -32,7 +32,8 @@ def thin_qr(T: Tall) -> tuple[Tall, Square]:
 
 def triangle_of(T: Tall) -> Square:
     """An R for which TR⁻¹ is orthonormal to about 1000 eps. No row leaves its device."""
-    T = jnp.pad(T, ((0, max(T.shape[1] - len(T), 0)), (0, 0)))
+    if len(T) < T.shape[1]:  # as the free columns of a wide A may be
+        T = jnp.pad(T, ((0, T.shape[1] - len(T)), (0, 0)))
     triangles, s = jnp.linalg.qr(_in_shards(times(_dither(T), T)), mode="r"), T.shape[1]
     if len(triangles) == 1:
         return triangles[0]

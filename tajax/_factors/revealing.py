@@ -85,7 +85,7 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
 
     def plainly() -> tuple[Square, Array, Square]:
         Z = jnp.where((columns.units > 0)[:, None] & found.kept[None], found.vectors, 0)
-        pivots = jnp.where(found.kept, jnp.sqrt(found.squares) * largest(columns.units), 1)
+        pivots = jnp.where(found.kept, jnp.sqrt(found.squares) * columns.units.max(), 1)
         return times(ratio(1, columns.units), entrywise(found.gains, Z)), pivots, Z
 
     M, pivots, Z = lax.cond(

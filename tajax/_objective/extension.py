@@ -23,7 +23,7 @@ from tajax._factors.columns import without_noise_columns
 from tajax._factors.factor import CUTOFF
 from tajax._objective.equality import Constraints
 from tajax._objective.problem import Problem
-from tajax._objective.scaling import masked, scaled_problem
+from tajax._objective.scaling import scaled_problem
 from tajax._operators.extended import extended
 from tajax._results.faults import find_fault
 
@@ -119,7 +119,7 @@ def extend(
     extension = Extension(problem, scales)
     longer = scaled_problem(
         extended(A, scales, diagonal, rows),
-        jnp.concatenate([masked(problem, problem.b), zeros, targets], axis=1),
+        jnp.concatenate([problem.b, zeros, targets], axis=1),
         x0=None if problem.x0 is None else extension.from_user(problem.x0),
         weights=weights,
         ridge=ridge,

@@ -181,7 +181,7 @@ def test_a_faint_column_is_not_used_where_the_others_fit_as_well():
         assert_no_longer_than_need_be(A, A[:, :7] @ rng.random(7) + 0.01 * rng.normal(size=6))
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(20, 60), (60, 40), (12, 100)])
 def test_a_basis_of_many_widths_gets_no_vast_coefficient_for_nothing(shape):
     t = np.linspace(0, 1, shape[0])[:, None]

@@ -167,7 +167,7 @@ def test_with_no_columns_the_residual_is_b():
         (tajax.Operator(lambda x: x, np.ones(3)), {}, "A is matrix-free"),
         (np.ones((4, 2)), {}, "b has 3 rows but A has 4"),
         (np.ones((3, 2)), {"ridge": -1.0}, "ridge is -1"),
-        (np.ones((3, 2)), {"ridge": [1.0, 2.0]}, "ridge has the shape"),
+        (np.ones((3, 2)), {"ridge": [1.0, 2.0, 3.0]}, "ridge has the shape"),
         (np.ones((3, 2)), {"weights": [1.0, 2.0]}, "weights has the shape"),
     ],
 )

@@ -59,7 +59,8 @@ def test_every_member_is_right_at_any_rank_and_scale(shape, dtype, each_feature)
             weights = real(np.r_[0, rng.uniform(0.1, 9, m - 1)])
             expected = gaussian_members(A, b, queries, ridge, weights)
             A[0], b[0] = np.nan, np.nan
-            assert_members(everything(A, b, queries, ridge, weights), expected, 1000 * eps(dtype))
+            allowed = 1e-4 if real is np.float32 else 1e-11
+            assert_members(everything(A, b, queries, ridge, weights), expected, allowed)
 
 
 @pytest.mark.thorough

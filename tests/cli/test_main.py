@@ -260,6 +260,7 @@ def test_the_cpu_stands_in_for_a_tpu_and_for_nothing_else(monkeypatch, backend, 
     assert (devices, jax.config.jax_default_device) == ([device], None)
 
 
+@pytest.mark.thorough
 def test_the_command_runs_where_the_environment_allows_only_a_tpu():
     environment = {"PYTHONPATH": str(Path(tajax.__file__).parents[1]), "JAX_PLATFORMS": "tpu"}
     command = [sys.executable, "-m", "tajax", "A.mtx", "b.npy", "--output", "x.npy"]

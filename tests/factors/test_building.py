@@ -60,8 +60,8 @@ def with_faults(rng, shape, dtype, decades, clustered, below, dead, repeated):
     return A[:, rng.permutation(shape[1])], rank
 
 
+@pytest.mark.thorough(after=2)
 # Beyond 32 columns the null space is shed, and beyond 1024 rows a QR's are dithered.
-@pytest.mark.thorough(after=4)
 @ROUTES
 @pytest.mark.parametrize(
     ("shape", "dtype"),

@@ -28,7 +28,7 @@ def solver(double_):
     return functools.partial(tajax.solve, method=tajax.RoundedTriangle(double=double_))
 
 
-@pytest.mark.thorough(after=2)
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("shape", "dtype"),
     [((40, 12), np.float32), ((40, 90), np.complex64), ((1100, 130), np.float32)],
@@ -134,7 +134,7 @@ def tanh_features(seed, m, n, dtype):
 CASES = [(40, 12, np.float32, None), (40, 12, np.float32, False), (200, 30, np.float64, None)]
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(("m", "n", "dtype", "double_"), CASES)
 def test_each_item_of_a_path_with_no_gap_is_what_its_own_solve_gives(m, n, dtype, double_):
     ridges, cotangent = np.array([0, 1e-4, 1e-2, 1, 100], dtype), np.ones(n, dtype)
@@ -183,7 +183,7 @@ def test_a_path_on_a_raw_table_with_a_repeated_column_gets_every_digit():
         assert relative_error(x, minimiser(A, b[:, 0], ridge=float(ridge), cutoff=1e-12)) < 1e-5
 
 
-@pytest.mark.thorough(after=2)
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("m", "levels", "method", "allowed"),
     [

@@ -62,7 +62,7 @@ def test_large_integers_do_not_wrap_around_without_x64():
         ({"weights": [1, np.nan, 1]}, "weights holds nan"),
         ({"ridge": -1}, r"ridge is -1\.0.*0 or more"),
         ({"ridge": np.inf}, "ridge is inf.*finite"),
-        ({"ridge": [1, 2]}, "ridge.*scalar.*vmap"),
+        ({"ridge": [1, 2, 3, 4, 5, 6, 7]}, "ridge.*not broadcast.*vmap"),
         ({"ridge": 1j}, "ridge is complex"),
         ({"radius": np.nan}, "radius is nan"),
         ({"rtol": -1e-3}, "rtol is -0.001"),
@@ -108,6 +108,7 @@ def test_new_numbers_compile_nothing(caplog):
         np.testing.assert_allclose(x, np.linalg.solve(A.T @ A + ridge * np.eye(2), A.T @ B))
 
 
+@pytest.mark.thorough
 def test_debug_nans_and_the_leak_checker_find_nothing_in_a_singular_gradient():
     A, b = system(8, 5, rank=3)
     with jax.debug_nans(True), jax.checking_leaks():
@@ -115,6 +116,7 @@ def test_debug_nans_and_the_leak_checker_find_nothing_in_a_singular_gradient():
     np.testing.assert_allclose(gradient, np.linalg.pinv(A).sum(axis=0))
 
 
+@pytest.mark.thorough
 def test_a_solve_runs_without_jit(monkeypatch):
     monkeypatch.setattr("tajax._blocks.entry._SWITCHES", ())  # or the solve would turn jit back on
     A, b = system(4, 3, rank=2)

@@ -62,6 +62,7 @@ def assembled(entries, shape):
     return dense[:-1, :-1]
 
 
+@pytest.mark.thorough
 @settings(max_examples=40)
 @given(matrices())
 def test_the_entries_are_those_of_todense_with_known_or_traced_indices(A):

@@ -25,6 +25,7 @@ def algorithm_2(A, b, radius, pivot, steps):
         yield x, radius
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("pivot", "dtype"), [("plain", float), ("strict", float), ("alternating", complex)]
 )

@@ -69,7 +69,7 @@ def assert_derivatives(arguments, direction, method=None, one_sided=False):
     np.testing.assert_allclose(pairing(curvature, direction), second, rtol=1e-5)
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("m", "n", "dtype", "method"),
     [

@@ -74,7 +74,7 @@ def test_a_raw_table_keeps_its_digits_under_constraints(name):
     assert relative_error(solution.x, constrained(A, b, C, d, cutoff=1e-12)) < 1e-4
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["scipy", "function", "dense"])
 def test_it_goes_with_any_matrix_and_with_weights_ridges_and_many_sides(kind):
     (A, b, C, d), rng = problem(dtype=np.float32, rank=4), np.random.default_rng(0)

@@ -58,7 +58,13 @@ def test_the_answer_in_a_ball_is_the_true_minimiser(m, n, dtype, kind):
                 options = {"ridge": ridge, "weights": weights, "radius": part * free, "x0": x0}
                 solution = tajax.solve(operator, b, **options)
                 expected = minimiser(clean, b, **options)
-                assert relative_error(solution.x, expected) < 1e4 * eps(dtype), options
+                allowed = 1e4 * eps(dtype)
+                if kind != "dense" and part < 1:  # the manual's bound for steps with a small ridge
+                    residual = weights * (b - A @ expected)
+                    allowed += (
+                        eps(dtype) * np.linalg.norm(residual) / np.linalg.norm(A.T @ residual)
+                    )
+                assert relative_error(solution.x, expected) < allowed, options
                 assert solution.status == (Status.ON_BOUNDARY if part < 1 else Status.LEAST_SQUARES)
                 if part < 1:
                     assert abs(np.linalg.norm(double(solution.x)) / (part * free) - 1) < C * eps(

@@ -19,7 +19,7 @@ M, N, K = 14, 5, 5
 jitted = jax.jit(lambda A, b, **options: tajax.solve(A, b, on_failure="nan", **options))
 
 
-@pytest.mark.thorough(after=2)
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     ("kind", "shape"),
     [
@@ -41,6 +41,7 @@ def test_each_feature_has_its_own_ridge_and_0_leaves_it_free(kind, shape):
         assert relative_error(tajax.solve(A, b, ridge=ridge).x, penalised(dense, b, ridge)) < 2e-5
 
 
+@pytest.mark.thorough
 def test_the_ridge_broadcasts_against_x_even_where_k_is_n():
     (A, b), ridges = system(M, N, k=K), np.random.default_rng(0).random((N, K))
     for ridge in (ridges[0], ridges[:, :1], ridges):

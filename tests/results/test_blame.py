@@ -120,7 +120,7 @@ for solution in (solve(A, b), jax.jit(solve)(A, b)):
 """
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("mode", ["nan", "off"])
 def test_equinoxs_other_modes_give_a_failed_status(mode):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"

@@ -135,7 +135,9 @@ def test_a_float32_step_exchanges_no_more_than_one_gram_matrix(m, n):
 def test_a_stream_never_gathers_a_batch_and_merges_with_one_on_another_device(dtype):
     A, b = system(400, N, rank=7, k=K, dtype=dtype)
     empty = tajax.Stream(N, K, dtype=dtype)
-    stream, found = run(empty.add, *by_rows(mesh_of(AxisType.Explicit), A[:200], b[:200]))
+    stream, found = run(
+        tajax.Stream.add, empty, *by_rows(mesh_of(AxisType.Explicit), A[:200], b[:200])
+    )
     assert largest(found) <= (N + K) ** 2
     other = jax.device_put(empty, jax.devices()[3]).add(A[200:], b[200:])
     x = stream.merge(other).solve().x

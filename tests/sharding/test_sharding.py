@@ -38,6 +38,7 @@ def run_together(folder, devices, *commands):
     return outputs
 
 
+@pytest.mark.thorough
 def test_four_devices_give_the_one_device_answers_without_gathering_A(tmp_path):
     command = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/sharding/on_four_devices.py"]
     (output,) = run_together(tmp_path, 4, command)

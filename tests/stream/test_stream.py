@@ -100,6 +100,7 @@ def test_a_million_batches_lose_neither_digits_nor_the_rank(dtype, allowed):
     assert found.rank == 3 and relative_error(found.x, minimiser(A, b)) < allowed
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_forgetting_weighs_the_old_rows_and_never_underflows(dtype):
     A, b, stream = small(dtype)
