@@ -1,11 +1,9 @@
 """`posterior`: a solve, and how sure its answer is, from one factor."""
 
-import abc
-import math
 import sys
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,18 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.meshes import REPLICATED
-from tajax._blocks.rules import valued_as
 from tajax._blocks.vectors import (
-    Block,
     Scalar,
-    Scalars,
     entrywise,
-    inner,
-    safe_norm,
-    squared,
     times,
 )
 from tajax._calls.assembly import Arguments, pose, solution_of, solution_specs
@@ -43,18 +34,21 @@ from tajax._inputs.matrices import (
 from tajax._inputs.ridges import read_ridge, varies_by_column
 from tajax._inputs.tables import column_names, in_order_of
 from tajax._methods.rounded import RoundedTriangle
+from tajax._objective.members import (
+    Model,
+    Source,
+    covariance_of,
+    log_evidence_of,
+    logdet_of,
+    standard_errors_of,
+    variance_of,
+)
 from tajax._objective.normal import (
     FromRows,
     FromWideRows,
-    NormalMatrix,
-    inverse_diagonal,
-    inverse_form,
-    log_determinant,
-    pseudo_solve,
 )
 from tajax._objective.problem import Plan
 from tajax._objective.scaling import masked
-from tajax._operators.dense import DenseMap
 from tajax._operators.function import FunctionMap
 from tajax._operators.wrappers import Scaled
 from tajax._results.blame import run_checked
@@ -63,33 +57,6 @@ from tajax._results.solution import Solution
 from tajax._results.status import SOLVED, STALLED
 
 _FOR_DENSE, _FOR_SPARSE = RoundedTriangle(memory_bytes=sys.maxsize), RoundedTriangle()
-
-
-class Model(NamedTuple):
-    """What the members are computed from. The user's P⁺ is that of this P between the scales."""
-
-    P: NormalMatrix
-    scales: Float[Array, " n"]
-    log_scales: Float[Array, " n"]
-    """Their logarithms, which stay in range where they do not."""
-    log_unit: Scalar
-    """That of the scale of the directions that are dropped."""
-    ridge: Float[Array, " #n"]
-    """The user's."""
-    rows: Scalar
-    """How many have a positive weight."""
-    log_weights: Scalar
-    """The sum over those rows."""
-    b: Block | None = None
-    """√W b, if the rows are at hand."""
-
-
-class Source(eqx.Module):
-    """What a `Posterior` keeps."""
-
-    @abc.abstractmethod
-    def model(self) -> Model:
-        """It runs inside `jit`, so that what a member does not use costs nothing."""
 
 
 class Posterior(eqx.Module):
@@ -120,11 +87,11 @@ class Posterior(eqx.Module):
     @property
     def logdet(self) -> Float[Array, ""]:
         """log det P, over the directions that were kept."""
-        return _member(_logdet, self, None)
+        return _member(logdet_of, self, None)
 
     def covariance(self) -> Inexact[Array, "n n"]:
         """P⁺."""
-        return _member(_covariance, self, None)
+        return _member(covariance_of, self, None)
 
     def variance(self, queries: Inexact[ArrayLike, "*q n"]) -> Float[Array, "*q"]:
         """qP⁺qᴴ for each row q: the variance of the prediction q x, without the noise."""
@@ -135,7 +102,7 @@ class Posterior(eqx.Module):
             raise ValueError(f"queries has the shape {queries.shape}. Give it the shape (q, {n}).")
         if jnp.iscomplexobj(queries) and not jnp.iscomplexobj(x):
             raise TypeError("queries is complex where the system is real. Pass its real part.")
-        return _member(_variance, self, queries)
+        return _member(variance_of, self, queries)
 
     @property
     def standard_errors(self) -> Float[Array, "n *k"]:
@@ -143,14 +110,14 @@ class Posterior(eqx.Module):
 
         That is their weighted norm over the root of the degrees of freedom that the fit leaves.
         """
-        return _member(_standard_errors, self, None)
+        return _member(standard_errors_of, self, None)
 
     @property
     def log_evidence(self) -> Float[Array, "*k"]:
         """The log density of each column of b, with x integrated out. It needs a ridge."""
         if not self.has_prior:
             raise ValueError("log_evidence needs a prior on every feature. Pass a ridge above 0.")
-        return _member(_log_evidence, self, None)
+        return _member(log_evidence_of, self, None)
 
 
 @as_one_operation
@@ -286,77 +253,3 @@ def _member(function: Callable[..., Array], whole: Posterior, queries: Array | N
     for _ in range(whole.soundness.ndim):
         of = jax.vmap(of)
     return of(whole)
-
-
-def _logdet(model: Model, *_: Any) -> Scalar:
-    kept = model.P.rank.astype(model.log_unit.dtype)
-    scaling = kept * model.log_unit + jnp.sum(model.log_scales - model.log_unit)
-    return log_determinant(model.P) - 2 * scaling
-
-
-def _covariance(model: Model, solution: Solution, _: None) -> Array:
-    inverse = pseudo_solve(model.P, jnp.eye(model.P.size, dtype=solution.x.dtype))
-    return times(model.scales, entrywise(model.scales, inverse.T + inverse.conj())) / 2
-
-
-def _variance(model: Model, solution: Solution, queries: Array) -> Array:
-    rows = queries.reshape(math.prod(queries.shape[:-1]), model.P.size).astype(solution.x.dtype)
-    return inverse_form(model.P, entrywise(model.scales, rows.conj())).reshape(queries.shape[:-1])
-
-
-def _standard_errors(model: Model, solution: Solution, _: None) -> Array:
-    P, real = model.P, model.scales.dtype
-    diagonal, ridge = (
-        inverse_diagonal(P, solution.x.dtype),
-        model.ridge * model.scales * model.scales,
-    )
-    # The fit takes tr(P⁺AᴴWA) degrees of freedom.
-    freedom = model.rows - P.rank.astype(real) + jnp.sum(ridge * diagonal)
-    length = solution.residual_norm
-    if isinstance(P, FromWideRows) and P.ridge is not None:
-        # A wide fit leaves so little of both that their formulas cancel.
-        left, misfit = in_precision(_left_by_ridge, solution.x.dtype, P.factor.double, P, model.b)
-        is_whole = P.factor.has_full_rank & (P.ridge > 0)
-        exact = (
-            jnp.where(is_whole, left, freedom),
-            jnp.where(is_whole, misfit.reshape(length.shape), length),
-        )
-        freedom, length = map(valued_as, lax.stop_gradient(exact), (freedom, length))
-    noise = length * lax.rsqrt(jnp.where(freedom > 0, freedom, jnp.nan))
-    spread = jnp.where(
-        diagonal > 0, model.scales * jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1)), 0
-    )
-    return jnp.tensordot(spread, noise, axes=0)
-
-
-def _left_by_ridge(precision: Precision, P: FromWideRows, b: Block) -> tuple[Scalar, Scalars]:
-    """The degrees of freedom and the norms of the residuals, from ridge (√W AAᴴ√W + ridge)⁻¹."""
-    M, (ridge, b) = precision.unpack(P.factor.root.inverse), precision.widen((P.ridge, b))
-    assert ridge is not None
-    shares = inner(M, M) if P.weights is None else jnp.where(P.weights > 0, inner(M, M), 0)
-    residual = times(ridge, DenseMap(M).matvec(DenseMap(M).rmatvec(b)))
-    return precision.narrow((ridge * shares.sum(), safe_norm(residual)))
-
-
-def _log_evidence(model: Model, solution: Solution, _: None) -> Array:
-    """b is normal, with the covariance W⁻¹ + A ridge⁻¹ Aᴴ."""
-    P, x, real = model.P, solution.x.reshape(model.P.size, -1), model.scales.dtype
-    kept, logs = P.rank.astype(real), jnp.log(model.ridge) + 2 * model.log_scales
-    # A direction that is dropped has the prior's precision, and so adds nothing.
-    prior = (
-        logs[0] * kept
-        if len(model.ridge) == 1
-        else jnp.where(P.rank == P.size, logs.sum(), jnp.nan)
-    )
-    gain = log_determinant(P) - prior
-    if isinstance(P, FromWideRows) and P.ridge is not None:  # the same, with nothing that cancels
-        pivots, is_kept = P.factor.root.pivots, P.factor.root.rank.astype(real)
-        gain = valued_as(lax.stop_gradient(2 * jnp.log(pivots).sum() - is_kept * logs[0]), gain)
-    penalty = jnp.sum(squared(times(jnp.sqrt(model.ridge), x)), axis=0).reshape(
-        solution.steps.shape
-    )
-    halves, turn = (1, math.pi) if jnp.iscomplexobj(x) else (0.5, 2 * math.pi)
-    total = (
-        model.rows * math.log(turn) - model.log_weights + gain + solution.residual_norm**2 + penalty
-    )
-    return jnp.where(jnp.all(model.ridge > 0), -halves * total, jnp.nan)

@@ -23,7 +23,6 @@ from tajax._blocks.vectors import (
     times,
     two_to,
 )
-from tajax._calls.posterior import Model, Source
 from tajax._factors import cholesky
 from tajax._factors.columns import column_lengths, measure_columns, norm_of
 from tajax._factors.factor import CUTOFF, Factor, Square, kept, product, restored
@@ -32,6 +31,7 @@ from tajax._factors.revealing import by_singular_vectors
 from tajax._methods import stopping
 from tajax._methods.system import Sides, System
 from tajax._objective.extension import usable_lengths
+from tajax._objective.members import Model, Source
 from tajax._objective.normal import FromGram, pseudo_solve
 from tajax._operators.dense import DenseMap
 from tajax._results.status import NONFINITE, STALLED

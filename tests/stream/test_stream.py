@@ -189,7 +189,7 @@ def test_a_bad_batch_fails_later_solves_by_name_and_leaves_the_stream_before_it(
         assert solved(spoilt).status == Status.NONFINITE and np.isnan(solved(spoilt).x).all()
         with pytest.raises(eqx.EquinoxRuntimeError, match=cause):
             spoilt.solve()
-    assert relative_error(stream.solve().x, minimiser(A, b)) < 1e-6
+    assert relative_error(jax.jit(lambda: stream.solve().x)(), minimiser(A, b)) < 1e-6
 
 
 def test_a_wrong_width_dtype_or_partner_is_an_error_at_once():
