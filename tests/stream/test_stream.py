@@ -180,7 +180,7 @@ def test_a_bad_batch_fails_later_solves_by_name_and_leaves_the_stream_before_it(
     add, forget, ones = jax.jit(Stream.add), jax.jit(Stream.forget), np.ones(9, np.float32)
     for spoilt, cause in [
         (add(stream, A * np.nan, b, ones), "the A of a batch"),
-        (add(stream, A, b / 0, ones), "the b of a batch"),
+        (add(stream, A, b * np.inf, ones), "the b of a batch"),
         (add(stream, A, b, -ones), "the weights of a batch"),
         (add(stream, np.float32(1e-40) * A, b, ones), "a batch that was added holds numbers below"),
         (forget(stream, -1.0), "a factor given to forget"),
