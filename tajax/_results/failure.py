@@ -1,6 +1,7 @@
 """What `on_failure` does inside a compiled program, for a solve and its derivative solves alike."""
 
 import os
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Literal, TypeAlias, get_args
@@ -67,4 +68,16 @@ def _on_every_device(check: Callable[[Array], Array], mesh: AbstractMesh) -> Cal
 
 def _check(subject: str, worst: Int[Array, ""]) -> Int[Array, ""]:
     """0 if `worst` is, and otherwise an error with the message of that number, counted from 1."""
-    return eqx.branched_error_if(worst, worst > 0, worst, ["", *messages(subject)])
+    texts = ["", *messages(subject)]
+    is_checking_leaks = jax.config.values["jax_check_tracer_leaks"]
+    if is_checking_leaks and sys.version_info < (3, 13) and EQUINOX_MODE == "raise":
+        # Equinox reads the locals of every frame on the stack. Before Python 3.13 that leaves a
+        # copy of them in each frame, and JAX's leak checker blames the tracers in the copies.
+        return jax.pure_callback(partial(_raise, texts), worst, worst, vmap_method="sequential")
+    return eqx.branched_error_if(worst, worst > 0, worst, texts)
+
+
+def _raise(texts: list[str], worst: Int[Array, ""]) -> Int[Array, ""]:
+    if int(worst) > 0:
+        raise RuntimeError(texts[int(worst)])
+    return worst

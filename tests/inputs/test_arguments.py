@@ -108,12 +108,30 @@ def test_new_numbers_compile_nothing(caplog):
         np.testing.assert_allclose(x, np.linalg.solve(A.T @ A + ridge * np.eye(2), A.T @ B))
 
 
+@pytest.fixture
+def leak_checker():
+    """The checker sees only fresh traces, and those that it leaves raise another kind of error."""
+    jax.clear_caches()
+    with jax.checking_leaks():
+        yield
+    jax.clear_caches()
+
+
 @pytest.mark.thorough
-def test_debug_nans_and_the_leak_checker_find_nothing_in_a_singular_gradient():
+def test_debug_nans_and_the_leak_checker_find_nothing_in_a_singular_gradient(leak_checker):
     A, b = system(8, 5, rank=3)
-    with jax.debug_nans(True), jax.checking_leaks():
+    with jax.debug_nans(True):
         gradient = jax.grad(lambda b: tajax.solve(A, b).x.sum())(b)
     np.testing.assert_allclose(gradient, np.linalg.pinv(A).sum(axis=0))
+
+
+@pytest.mark.thorough
+def test_under_the_leak_checker_a_jitted_batch_is_solved_and_a_failure_still_raises(leak_checker):
+    A, b = system(8, 5, rank=3)
+    solve_all = jax.jit(jax.vmap(lambda b: tajax.solve(A, b).x))
+    np.testing.assert_allclose(solve_all(b[None])[0], np.linalg.pinv(A) @ b)
+    with pytest.raises(Exception, match="NONFINITE"):
+        solve_all(np.nan * b[None]).block_until_ready()
 
 
 @pytest.mark.thorough
