@@ -56,17 +56,30 @@ def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
     return matmul("rli,rlj->rij", runs.conj(), runs).sum(0)
 
 
+def row_blocks(rows: Inexact[Array, "s p"]) -> list[Array]:
+    """The rows in the blocks that their Gram matrix is formed from.
+
+    Each is an array of its own, since XLA has a faster kernel for that than for a transpose.
+    """
+    blocks = [rows] if len(rows) < _HALVED else jnp.split(rows, [len(rows) // 2])
+    if len(rows) <= _THIN:
+        return blocks
+    if mesh_size(rows) > 1:
+        return lax.optimization_barrier(blocks)
+    # Flat, or XLA could keep the layout of the transpose, and copy it for each product.
+    return [lax.optimization_barrier(block.ravel()).reshape(block.shape) for block in blocks]
+
+
 def row_gram(rows: Inexact[Array, "s p"]) -> Inexact[Array, "s s"]:
     """TᴴT from the rows of Tᴴ, in one sum each."""
 
     def block(some: Array, others: Array) -> Array:
         return matmul("il,jl->ij", some, others.conj())
 
-    # XLA has a faster kernel for a transpose that is an array of its own.
-    if len(rows) < _HALVED:
-        rows = lax.optimization_barrier(rows) if len(rows) > _THIN else rows
-        return block(rows, rows)
-    top, bottom = lax.optimization_barrier(jnp.split(rows, [len(rows) // 2]))
+    top, *others = row_blocks(rows)
+    if not others:
+        return block(top, top)
+    (bottom,) = others
     corner = block(bottom, top)
     return jnp.block([[block(top, top), corner.conj().T], [corner, block(bottom, bottom)]])
 

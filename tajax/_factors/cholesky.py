@@ -15,9 +15,20 @@ from jaxtyping import Array
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision
+from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Block, Scalar, entrywise, epsilon, norm, ratio, squared, times
 from tajax._factors.columns import Columns
-from tajax._factors.factor import FEW_COLUMNS, Root, Square, power_steps
+from tajax._factors.factor import (
+    CUTOFF,
+    FEW_COLUMNS,
+    PROBE_SIZE,
+    Root,
+    Square,
+    leak_of,
+    plain_root,
+    power_iterates,
+    power_steps,
+)
 from tajax._factors.revealing import by_eigenvectors, spectrum_in_units
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -37,12 +48,9 @@ def in_double(
     """The root of a 64-bit G = TᴴT, with this ridge. An `unshifted` one needs no steps."""
     G = _with_ridge(G, ridge)
     cutoff = jnp.where(columns.damped, 0, columns.cutoff)
-    root = _by_cholesky(G, columns, (0 if unshifted else cutoff) * columns.units)
-    # A step leaves Q = Δ(G + Δ)⁻¹ of an error, and an eigenvalue of Q is ½ at the cutoff.
-    if len(G) > FEW_COLUMNS:
-        contraction = jnp.square(cutoff * power_steps(root.inverse, 4, columns.units)[1])
-    else:
-        contraction = jnp.sum(squared(times(cutoff * columns.units, root.inverse)))
+    shift = jnp.square(cutoff * columns.units)
+    root = _by_cholesky(G, columns, jnp.zeros_like(shift) if unshifted else shift)
+    contraction, leak = _left_by_steps(root.inverse, cutoff, columns, precision)
     independent = contraction < 0.5
     root = root._replace(
         independent=independent, contraction=0 * cutoff if unshifted else contraction
@@ -53,16 +61,12 @@ def in_double(
 
     def shedding() -> Root:
         """XLA drops these eigenvalues unless the rank or the condition is read."""
-        _, values, kept = spectrum_in_units(G, columns)
-        least = jnp.min(jnp.where(kept, values, jnp.inf))
-        rank, condition = (
-            jnp.sum(kept, dtype=jnp.int32),
-            jnp.sqrt(jnp.maximum(values[0] / least, 1)),
-        )
+        found = spectrum_in_units(G, columns)
         return root._replace(
             sheds=~independent,
-            rank=jnp.where(independent, root.rank, rank),
-            condition=jnp.where(independent, root.condition, condition),
+            leak=leak,
+            rank=jnp.where(independent, root.rank, found.rank),
+            condition=jnp.where(independent, root.condition, found.condition),
         )
 
     deficient = ~independent & jnp.isfinite(columns.cutoff)
@@ -72,6 +76,23 @@ def in_double(
     cannot_shed = deficient & (columns.graded | jnp.isnan(contraction))
     way = any_in_batch(deficient).astype(jnp.int32) + any_in_batch(cannot_shed).astype(jnp.int32)
     return lax.switch(way, [lambda: root, shedding, explicit])
+
+
+def _left_by_steps(
+    M: Square, cutoff: Scalar, columns: Columns, precision: Precision
+) -> tuple[Scalar, Scalar]:
+    """‖Q‖, and the root's `leak` if it is to shed.
+
+    A step leaves Q = Δ(G + Δ)⁻¹ of an error, and an eigenvalue of Q is ½ at the cutoff.
+    """
+    if len(M) <= FEW_COLUMNS:
+        return jnp.sum(squared(times(cutoff * columns.units, M))), 0 * cutoff
+    _, _, once, _, twice, before, thrice = power_iterates(M, 6, cutoff * columns.units)
+    # (I − Q)²Q is 0 on the null space, and about (cutoff / σ)² along a singular value σ above it.
+    parts = thrice, before, once - 2 * twice + thrice
+    last, previous, weakest = in_one_pass([squared(part).ravel() for part in parts])
+    fourth_power = ratio(weakest / (2 * PROBE_SIZE**2), cutoff**4)
+    return ratio(last, previous), leak_of(cutoff**2 / (CUTOFF * precision.eps) ** 2, fourth_power)
 
 
 def in_own_precision(
@@ -101,33 +122,19 @@ def in_own_precision(
 def _by_cholesky(G: Square, columns: Columns, shift: Array) -> Root:
     """The root of G + Δ, as if the columns were independent, or NaN. It needs no scaling."""
     live, identity = columns.lengths > 0, jnp.eye(len(G), dtype=G.dtype)
-    shifted = jnp.where(live[None] & live[:, None], G + entrywise(shift**2, identity), identity)
+    shifted = jnp.where(live[None] & live[:, None], G + entrywise(shift, identity), identity)
+    # LAPACK reads and writes by columns, so these transposes cancel XLA's own.
     with jax.debug_nans(False):  # NaN is an answer here
-        lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
-    M = lax.linalg.triangular_solve(
-        lower,
-        jnp.where(live[None], identity, 0),
-        left_side=True,
-        lower=True,
-        transpose_a=True,
-        conjugate_a=True,
-    )
+        lower = lax.linalg.cholesky(shifted.conj().T, symmetrize_input=False)
+    units = jnp.where(live[:, None], identity, 0).T
+    M = lax.linalg.triangular_solve(lower, units, left_side=True, lower=True).conj().T
+    M = lax.optimization_barrier(M)
     scale = ratio(1, columns.lengths)
     unit_norm = jnp.sqrt(power_steps(times(scale, entrywise(scale, G)), 2)[1])
     condition = jnp.maximum(unit_norm * power_steps(M, 4, columns.lengths)[1], 1)
-    yes, zero, rank = jnp.array(True), jnp.zeros_like(condition), columns.live
-    return Root(
-        M,
-        shift,
-        columns.lengths,
-        rank == len(G),
-        yes,
-        ~yes,
-        zero,
-        rank,
-        condition,
-        jnp.diagonal(lower).real,
-    )
+    count, pivots = columns.live, jnp.diagonal(lower).real
+    root = plain_root(M, columns.lengths, count, count, condition, pivots)
+    return root._replace(shift=shift, independent=jnp.array(True))
 
 
 def error_left(T: LinearMap, ridge: Scalar | None, inverse: Square, y: Block) -> Scalar:

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.double import Precision
 from tajax._blocks.reductions import in_one_pass
-from tajax._blocks.vectors import Scalar, epsilon, largest, ratio, squared
-from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, power_steps
+from tajax._blocks.vectors import Scalar, epsilon, ratio, squared
+from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, power_iterates
 
 # Columns are graded if their lengths differ by more than this factor.
 _GRADED = 8
@@ -33,7 +33,11 @@ class Columns(NamedTuple):
 def norm_of(G: Square) -> Scalar:
     """A lower bound on ‖T‖, from TᴴT."""
     if len(G) > FEW_COLUMNS:
-        return jnp.sqrt(jnp.maximum(largest(jnp.diagonal(G).real), power_steps(G, 3)[1]))
+        *_, before, v = power_iterates(G, 3)
+        diagonal = jnp.tile(jnp.diagonal(G).real, len(v))
+        squares = [squared(v).ravel(), squared(before).ravel()]
+        last, previous, longest = in_one_pass(squares, [diagonal])
+        return jnp.sqrt(jnp.maximum(longest, jnp.sqrt(ratio(last, previous))))
     diagonal = jnp.where(jnp.eye(len(G), dtype=bool), G.real, 0).ravel()
     squares, trace, longest = in_one_pass([squared(G).ravel(), diagonal], [diagonal])
     return jnp.sqrt(jnp.maximum(longest, ratio(squares, trace)))
@@ -63,12 +67,14 @@ def measure_columns(
     """From the `column_lengths`, ‖T‖, and the number of T's rows."""
     eps = precision.eps
     # lstsq's cutoff is max(m, n) eps, and ours is never the coarser one.
-    cutoff, longest = min(CUTOFF, 0.75 * rows) * eps * norm, largest(lengths)
+    cutoff = min(CUTOFF, 0.75 * rows) * eps * norm
 
     # A column below the cutoff is noise if it is that short beside most of the others too. If only
     # a few columns dwarf it, as in a table with dollars beside flags, its units are merely smaller.
     dwarfed = lengths[:, None] < CUTOFF * eps * lengths[None]
-    is_odd_one_out = jnp.sum(jnp.where(dwarfed, 1, -jnp.sign(lengths)[None]), axis=1) > 0
+    others = jnp.broadcast_to(lengths[None], dwarfed.shape)
+    votes, longest = in_one_pass([jnp.where(dwarfed, 1, -jnp.sign(others))], [others])
+    is_odd_one_out, longest = votes > 0, longest[0]
     # The square of a shorter column's coefficient would be near overflow.
     shortest = 0 if precision.is_double else eps**2 * norm
     live = (lengths > shortest) & ~((lengths <= cutoff) & is_odd_one_out)

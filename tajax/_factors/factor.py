@@ -5,7 +5,7 @@ MMᴴ = G⁺, so that the columns of TM are orthonormal or zero. In 64 bits it m
 MMᴴ = (G + Δ)⁻¹, for a small diagonal shift Δ that the steps remove.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from tajax._blocks.double import Packed, Precision
 from tajax._blocks.products import matmul
 from tajax._blocks.reductions import in_one_pass
-from tajax._blocks.vectors import Block, Scalar, entrywise, ratio, squared
+from tajax._blocks.vectors import Block, Scalar, entrywise, epsilon, ratio, squared
 
 # Singular values below this many eps ‖A‖ count as zero. Rounding gives a singular matrix some that
 # reach about 3 eps ‖A‖.
@@ -23,11 +23,14 @@ CUTOFF = 16
 
 # Power steps are not normalised, as each division would be a kernel to compile. They start this
 # small instead, which in float32 leaves room for four products with a matrix of norm 1e8.
-_PROBE_SIZE = 2.0**-48
+PROBE_SIZE = 2.0**-48
 
 # Up to this many columns, time goes to launching kernels and not to arithmetic. Sums of squares
 # then bound a norm closely enough, and eigenvectors take no longer than shedding a null space.
 FEW_COLUMNS = 32
+
+# The rounding in G and in its factors, in eps ‖G‖.
+_ROUNDING = 10
 
 Square = Inexact[Array, "s s"]
 Tall = Inexact[Array, "p s"]
@@ -39,7 +42,7 @@ class Root(NamedTuple):
     inverse: Square
     """M. Its rows are zero for dead columns."""
     shift: Float[Array, " s"]
-    """√Δ."""
+    """Δ."""
     lengths: Float[Array, " s"]
     """Of T's columns with the ridge's rows, and 0 for a dead one."""
     all_live: Bool[Array, ""]
@@ -49,12 +52,27 @@ class Root(NamedTuple):
     """Whether M still holds the directions under the cutoff, so that the steps must shed them."""
     contraction: Scalar
     """The part of an error that one step is expected to leave."""
+    leak: Scalar
+    """For unit columns, how much of a null vector a 64-bit G's rounding may let into G⁺."""
     rank: Int[Array, ""]
     """It is −1 where there is no factor after all, and the system must be solved by steps."""
     condition: Scalar
     """Over the kept directions, once T's columns have length 1."""
     pivots: Float[Array, " s"]
     """Their product is the root of G + Δ's determinant over those directions."""
+
+
+def plain_root(
+    M: Square, lengths: Array, live: Array, rank: Array, condition: Scalar, pivots: Array
+) -> Root:
+    """The root with MMᴴ = G⁺, which needs no shift. `live` counts the columns that are."""
+    zero, flags = jnp.zeros_like(condition), (live == len(M), rank == live, jnp.array(False))
+    return Root(M, jnp.zeros_like(lengths), lengths, *flags, zero, zero, rank, condition, pivots)
+
+
+def leak_of(norm: Scalar, square: Scalar) -> Scalar:
+    """From ‖G‖ and ‖G⁺‖². G's rounding tilts its null space, by that rounding times ‖G⁺‖."""
+    return _ROUNDING * epsilon(norm.dtype) * norm * square
 
 
 class Spectrum(NamedTuple):
@@ -74,7 +92,7 @@ class Factor(eqx.Module):
     """A root as it is kept between solves, with the small matrix that it came from."""
 
     root: Root
-    """Only its M keeps the precision of the work, and is packed."""
+    """What only the steps read keeps the precision of the work, and is packed."""
     reduced: Square | Packed
     """In 64 bits, TᴴT. With no wider type it is T's R if the factor serves many ridges, and
     otherwise a Z with ZZᴴ the projector on the row space, which only a deficient rank reads."""
@@ -91,14 +109,19 @@ class Factor(eqx.Module):
         return self.root.independent & self.root.all_live
 
 
+_FOR_STEPS = "inverse", "shift", "contraction", "leak"
+
+
 def kept(root: Root, precision: Precision) -> Root:
     """The root as it may leave the work."""
-    return precision.narrow(root)._replace(inverse=precision.pack(root.inverse))  # type: ignore[arg-type]
+    packed: dict[str, Any] = {name: precision.pack(getattr(root, name)) for name in _FOR_STEPS}
+    return precision.narrow(root)._replace(**packed)
 
 
 def restored(root: Root, precision: Precision) -> Root:
     """The inverse of `kept`."""
-    return precision.widen(root)._replace(inverse=precision.unpack(root.inverse))
+    unpacked: dict[str, Any] = {name: precision.unpack(getattr(root, name)) for name in _FOR_STEPS}
+    return precision.widen(root)._replace(**unpacked)
 
 
 def product(left: Array, right: Array) -> Array:
@@ -106,22 +129,28 @@ def product(left: Array, right: Array) -> Array:
     return matmul("ij,jk->ik", left, right)
 
 
+def power_iterates(
+    matrix: Square, products: int, rows: Float[Array, " s"] | None = None
+) -> list[Block]:
+    """Two random vectors p, and then Sp, SᴴSp and so on. S is the matrix with its rows scaled."""
+    probes = np.random.default_rng(0).standard_normal((2, len(matrix)), np.float32)
+    found = [jnp.asarray((PROBE_SIZE * probes).astype(matrix.dtype))]
+    for index in range(products):
+        if index % 2:
+            found.append(product(entrywise(rows, found[-1]), matrix.conj()))
+        else:
+            found.append(entrywise(rows, matmul("kj,ij->ki", found[-1], matrix)))
+    return found
+
+
 def power_steps(
     matrix: Square, products: int, rows: Float[Array, " s"] | None = None
 ) -> tuple[Block, Scalar]:
-    """Two vectors near a first singular vector, and a lower bound on a norm that is 1 or more.
+    """The last of those iterates, and a lower bound on ‖S‖ if that is 1 or more.
 
-    That is the norm of the matrix with its rows scaled by `rows`. The bound is usually within a
-    factor of s^(1 / (2 products − 2)). After an even number of products the vectors are right
-    singular ones.
+    The bound is usually within a factor of s^(1 / (2 products − 2)). After an even number of
+    products the vectors are near a first right singular vector.
     """
-    probes = np.random.default_rng(0).standard_normal((2, len(matrix)), np.float32)
-    v = before = jnp.asarray((_PROBE_SIZE * probes).astype(matrix.dtype))
-    for index in range(products):
-        before = v
-        if index % 2:
-            v = product(entrywise(rows, v), matrix.conj())
-        else:
-            v = entrywise(rows, matmul("kj,ij->ki", v, matrix))
+    *_, before, v = power_iterates(matrix, products, rows)
     last, previous = in_one_pass([squared(v).ravel(), squared(before).ravel()])
     return v, jnp.sqrt(ratio(last, previous))

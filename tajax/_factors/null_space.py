@@ -24,7 +24,7 @@ from tajax._blocks.vectors import (
 )
 from tajax._factors.cholesky import MOST_LEFT, TRUST, error_left
 from tajax._factors.columns import Columns
-from tajax._factors.factor import CUTOFF, Root, Square
+from tajax._factors.factor import CUTOFF, Root, Square, plain_root
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import Damped
@@ -48,19 +48,8 @@ def columns_at_once(T: LinearMap) -> int:
 
 def unresolved(G: Square, columns: Columns) -> Root:
     """What stands in for the root of a T that has to be solved by steps."""
-    no, zero, lengths = jnp.array(False), jnp.zeros_like(columns.cutoff), columns.lengths
-    return Root(
-        jnp.zeros_like(G),
-        0 * lengths,
-        lengths,
-        no,
-        no,
-        no,
-        zero,
-        jnp.int32(-1),
-        zero + 1,
-        0 * lengths,
-    )
+    lengths, one, none = columns.lengths, jnp.ones_like(columns.cutoff), jnp.int32(-1)
+    return plain_root(jnp.zeros_like(G), lengths, columns.live, none, one, 0 * lengths)
 
 
 def by_null_vectors(

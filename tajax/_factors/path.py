@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.vectors import Flags, Scalar, Scalars, column_squares, ratio, times
-from tajax._factors.factor import CUTOFF, Factor, Root, Spectrum, Square, product
+from tajax._factors.factor import CUTOFF, Factor, Root, Spectrum, Square, plain_root, product
 
 # The eigenvectors of a 64-bit G serve up to this κ², where they leave six digits.
 _MOST_SQUARED_CONDITION = 1e10
@@ -37,7 +37,8 @@ def path_root(reduced: Square, precision: Precision) -> tuple[Root, Spectrum]:
         marked = jnp.concatenate([reduced, times(beyond, jnp.where(live[None], 0, identity))])
         _, values, right = jnp.linalg.svd(marked, full_matrices=False)
         V, squares = right.conj().T, values**2
-    seen = jnp.arange(len(G), dtype=jnp.int32) >= jnp.sum(~live, dtype=jnp.int32)
+    dead = jnp.sum(~live, dtype=jnp.int32)
+    seen = jnp.arange(len(G), dtype=jnp.int32) >= dead
     V = jnp.where(live[:, None] == seen[None], V, 0)
     squares, spreads = (
         jnp.where(seen, jnp.maximum(squares, 0), -1),
@@ -47,10 +48,8 @@ def path_root(reduced: Square, precision: Precision) -> tuple[Root, Spectrum]:
     unit_norm = jnp.sqrt(jnp.maximum(jnp.max(ratio(squares, spreads)), 1))
     spectrum, zero = Spectrum(jnp.array(True), squares, spreads, unit_norm), jnp.zeros_like(beyond)
     _, served, rank, condition = at_ridges(spectrum, lengths, zero[None], zero, precision)
-    no = jnp.array(False)
-    return Root(
-        V, 0 * lengths, lengths, live.all(), served[0], no, zero, rank[0], condition[0], 0 * lengths
-    ), spectrum
+    root = plain_root(V, lengths, len(G) - dead, rank[0], condition[0], 0 * lengths)
+    return root._replace(independent=served[0]), spectrum
 
 
 def no_spectrum(root: Root) -> Spectrum:

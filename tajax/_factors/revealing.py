@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision
 from tajax._blocks.products import matmul
 from tajax._blocks.reductions import in_one_pass
-from tajax._blocks.vectors import Scalar, entrywise, epsilon, largest, ratio, squared, times
+from tajax._blocks.vectors import Scalar, entrywise, epsilon, ratio, squared, times
 from tajax._factors.columns import Columns
-from tajax._factors.factor import CUTOFF, Root, Square, product
+from tajax._factors.factor import CUTOFF, Root, Square, leak_of, plain_root, product
 from tajax._factors.qr import thin_qr
 
 # A coefficient of a dependent column is taken for noise under this many eps, times its own
@@ -41,27 +41,39 @@ class Revealed(NamedTuple):
     vectors: Square
     squares: Float[Array, " s"]
     kept: Bool[Array, " s"]
+    gains: Float[Array, " s"]
+    """One over each singular value that is kept."""
+    rank: Int[Array, ""]
+    gain: Scalar
+    """The largest."""
+
+    @classmethod
+    def of(cls, vectors: Square, squares: Float[Array, " s"], least: Scalar) -> "Revealed":
+        """The squared values above `least` are kept."""
+        kept = squares > least
+        gains = jnp.where(kept, lax.rsqrt(squares), 0)
+        return cls(vectors, squares, kept, gains, *in_one_pass([kept.astype(jnp.int32)], [gains]))
 
     @property
-    def gains(self) -> Float[Array, " s"]:
-        """One over each singular value that is kept."""
-        return jnp.where(self.kept, lax.rsqrt(self.squares), 0)
+    def condition(self) -> Scalar:
+        """Over the values that are kept."""
+        return jnp.maximum(jnp.sqrt(self.squares[0]) * self.gain, 1)
 
 
 def spectrum_in_units(G: Square, columns: Columns) -> Revealed:
     """From the eigenvectors of a 64-bit G."""
     scale = ratio(1, columns.units)
     unit_gram = times(scale, entrywise(scale, G))
-    V, squares = lax.linalg.eigh(-unit_gram, symmetrize_input=False)
+    V, squares = lax.linalg.eigh(-unit_gram.conj().T, symmetrize_input=False)
     least = jnp.maximum(columns.cutoff**2, -CUTOFF * epsilon(G.dtype) * squares[0])
-    return Revealed(V, -squares, -squares > least)
+    return Revealed.of(V, -squares, least)
 
 
 def singular_in_units(R: Square, columns: Columns) -> Revealed:
     """From the SVD of an R with T = QR."""
     unit_R = entrywise(ratio(1, columns.units), R)
     _, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(unit_R), unit_R, 0))
-    return Revealed(right.conj().T, values**2, values > columns.cutoff)
+    return Revealed.of(right.conj().T, values**2, columns.cutoff**2)
 
 
 def by_eigenvectors(G: Square, columns: Columns, precision: Precision) -> Root:
@@ -71,13 +83,14 @@ def by_eigenvectors(G: Square, columns: Columns, precision: Precision) -> Root:
     # G = RᴴR, where R is Σ Vᴴ times the units.
     seen = matmul("ji,jk->ik", found.vectors.conj(), times(columns.units, Z))
     image = times(jnp.sqrt(jnp.maximum(found.squares, 0)), seen)
-    return _root(*_on_row_space(Z, image, found.kept), found, columns, 0 * columns.cutoff)
+    root = _root(*_on_row_space(Z, image, found.kept), found, columns)
+    return root._replace(leak=leak_of(found.squares[0], found.gain**4))
 
 
 def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tuple[Root, Square]:
     """The root of RᴴR in the data's own precision, and its `row_space`."""
     found = singular_in_units(R, columns)
-    contraction = precision.eps * largest(found.gains) * jnp.sqrt(found.squares[0])
+    contraction = precision.eps * found.condition
 
     def carefully() -> tuple[Square, Array, Square]:
         Z = row_space(found, columns, precision)
@@ -91,7 +104,7 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
     M, pivots, Z = lax.cond(
         any_in_batch(columns.graded | (_CLEAR * contraction > 1)), carefully, plainly
     )
-    return _root(M, pivots, found, columns, contraction), Z
+    return _root(M, pivots, found, columns)._replace(contraction=contraction), Z
 
 
 def _on_row_space(Z: Square, image: Square, kept: Bool[Array, " s"]) -> tuple[Square, Array]:
@@ -100,20 +113,8 @@ def _on_row_space(Z: Square, image: Square, kept: Bool[Array, " s"]) -> tuple[Sq
     return lax.linalg.triangular_solve(K, Z), jnp.abs(jnp.diagonal(K))
 
 
-def _root(M: Square, pivots: Array, found: Revealed, columns: Columns, contraction: Scalar) -> Root:
-    rank, gain = in_one_pass([found.kept.astype(jnp.int32)], [found.gains])
-    return Root(
-        inverse=M,
-        shift=jnp.zeros_like(columns.lengths),
-        lengths=columns.lengths,
-        all_live=columns.live == len(M),
-        independent=rank == columns.live,
-        sheds=jnp.array(False),
-        contraction=contraction,
-        rank=rank,
-        condition=jnp.maximum(jnp.sqrt(found.squares[0]) * gain, 1),
-        pivots=pivots,
-    )
+def _root(M: Square, pivots: Array, found: Revealed, columns: Columns) -> Root:
+    return plain_root(M, columns.lengths, columns.live, found.rank, found.condition, pivots)
 
 
 def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square:
@@ -124,16 +125,20 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
     that little is large in the user's units, and would mix it into the short one's coefficient.
     """
     V, kept, eps = found.vectors, found.kept, precision.eps
-    packed, _, order = lax.linalg.lu(jnp.where(kept[None], V, 0))
-    L = jnp.where(kept[None], packed, 0)
+    packed = lax.linalg.lu(V)[0]
+    L = jnp.tril(packed, -1) + jnp.eye(len(V), dtype=V.dtype)
+    # LU is V with its rows sorted, and V is unitary. JAX's own permutation would compile a loop.
+    sorted_V = product(L, jnp.triu(packed))
+    sorting = (matmul("ij,kj->ik", sorted_V, V.conj()).real > 0.5).astype(V.dtype)
     lower = {"lower": True, "unit_diagonal": True}
-    X = lax.linalg.triangular_solve(jnp.where(kept[:, None], L, 0), L, left_side=False, **lower)
+    X = lax.linalg.triangular_solve(packed, jnp.where(kept[None], L, 0), left_side=False, **lower)
 
-    spans, gains = in_one_pass([squared(X), squared(entrywise(found.gains, V))])
-    units, sensitivity = jnp.stack([columns.units, jnp.sqrt(gains)])[:, order]
+    parts = squared(X), squared(entrywise(found.gains, sorted_V))
+    spans, gains, units = in_one_pass([*parts, entrywise(columns.units, sorting.real)])
+    sensitivity = jnp.sqrt(gains)
     level = eps * jnp.ones((1, 1), units.dtype)
     if precision.is_double:  # G has squared the sensitivity to its own rounding
-        own = epsilon(V.dtype) * found.squares[0] * largest(found.gains)
+        own = epsilon(V.dtype) * found.squares[0] * found.gain
         level = jnp.where(_FAR_SHORTER * eps * units[:, None] > units[None], eps, own)
     noise = _NOISE * level * jnp.sqrt(1 + spans)[:, None] * sensitivity[None]
     is_noise = (
@@ -142,5 +147,4 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
 
     basis = jnp.where(kept[:, None], jnp.eye(len(X), dtype=X.dtype), jnp.where(is_noise, 0, X))
     Z = jnp.where(kept[None], thin_qr(times(units, basis))[0], 0)
-    sorting = order[None] == jnp.arange(len(Z), dtype=order.dtype)[:, None]
-    return product(sorting.astype(Z.dtype), Z)
+    return matmul("ji,jk->ik", sorting, Z)

@@ -2,15 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from tajax._blocks.control import each_row
+from tajax._blocks.control import each_row, unless_zero
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.queueing import update_rows
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, norm
+from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, largest, norm
 from tajax._factors.building import own_root
 from tajax._factors.factor import Root, Square, restored
 from tajax._factors.path import at_ridges
@@ -31,20 +32,47 @@ Found = tuple[Solved, Int[Array, " k"], Scalars]
 
 
 def solve_factored(
-    system: System, given: tuple[Block | None, Block | None] | None, sides: Sides, monitor: Monitor
+    system: System,
+    given: tuple[Block | None, Block | None] | None,
+    sides: Sides,
+    monitor: Monitor,
+    *,
+    seldom: bool = False,
 ) -> Found:
-    """Solve the augmented system with the `given` long and short sides, or else for `sides.b`."""
+    """Solve the augmented system with the `given` long and short sides, or else for `sides.b`.
+
+    A short side that is `seldom` anything but 0 gives zeros at no cost.
+    """
     assert system.factor is not None
-    work = partial(_solve, monitor)
+    work = partial(_solve, monitor, seldom)
     return in_precision(work, system.A.dtype, system.factor.double, system, given, sides)
 
 
 def _solve(
-    monitor: Monitor, precision: Precision, system: System, given: tuple | None, sides: Sides
+    monitor: Monitor, seldom: bool, precision: Precision, system: System, given: Any, sides: Sides
 ) -> Found:
-    factor, A, k = system.factor, widened(system.A, precision), len(sides.rtol)
+    factor, A = system.factor, widened(system.A, precision, beside_gram=not system.prepared)
     assert factor is not None
-    root, reduced = restored(factor.root, precision), precision.unpack(factor.reduced)
+    # These are made outside the branch, where the other solves share them.
+    parts = A, restored(factor.root, precision), precision.unpack(factor.reduced)
+    solve = partial(_for_each_ridge, monitor, precision, system, *parts, sides)
+    return (
+        unless_zero(lambda _: solve(given), given[1], largest(given[1])) if seldom else solve(given)
+    )
+
+
+def _for_each_ridge(
+    monitor: Monitor,
+    precision: Precision,
+    system: System,
+    A: LinearMap,
+    root: Root,
+    reduced: Square,
+    sides: Sides,
+    given: Any,
+) -> Found:
+    factor, k = system.factor, len(sides.rtol)
+    assert factor is not None
     ridge, size = precision.widen((sides.ridge, system.norm))
     if given is None:
         task = _for_b(system, A, sides, precision)
@@ -113,8 +141,7 @@ def _with_root(
         return x, norm(sides.b - system.A.matvec(x)), None
 
     if precision.is_double and monitor.max_steps > 0:
-        corrects = system.wide and sides.b is not None
-        solved = by_normal_equations(T, reduced, root, task, corrects=corrects)
+        solved = by_normal_equations(T, reduced, root, task, corrects=sides.b is not None)
         if monitor.observer is not None:  # it is shown the one step that this is
             shown = Loop((solved.u, solved.v), 0 * solved.steps, sides.log)
             steps = take_steps(

@@ -53,9 +53,12 @@ _SHED_FIRST = 2
 _STILL_SHEDDING, _RESTORED = 1e-6, 1e-5
 _MOST_SHEDDINGS, _MOST_TERMS_AFTER = 9, 6
 
-# A null_part under this part of ‖T‖ ‖u‖ moves u by under 1e-4, even at the cutoff. Among columns
-# whose lengths differ by more than the second figure, mending it would only add noise.
-_TILTED, _MOST_GRADED = 1e-3, 1000
+# A null_part is mended if it may have moved v by the first part. Under the second part of v, that
+# is 1e-4 at the cutoff, and a spectrum with no gap leaves as much.
+_LEAKED, _TILTED = 1e-7, 1e-10
+
+# Among columns whose lengths differ by more than this, mending it would only add noise.
+_MOST_GRADED = 1000
 
 # Corrections are noise once one is not this much smaller than the last.
 _SHRINKING = 0.7
@@ -98,7 +101,7 @@ def by_normal_equations(
     """With a 64-bit G, in which one step reaches the answer.
 
     G's rounding tilts its null space by eps κ², so that a little of the null_part w belongs to v
-    after all. `corrects` adds that G⁺w, as G⁺G⁺TᴴTw. It is for a wide A, where w is the residual.
+    after all. `corrects` adds that G⁺w, as G⁺G⁺TᴴTw. It matters beside a large residual.
     """
     solve = partial(pseudoinverse, root, task.gains)
 
@@ -108,24 +111,30 @@ def by_normal_equations(
 
     pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
     v = solve(pull) if task.anchor is None else task.anchor + solve(pull - gram_times(task.anchor))
-    u, null_part, ones = (
-        _plus(task.long, -T.matvec(v)),
-        pull - gram_times(v),
-        jnp.ones(len(v), jnp.int32),
-    )
+    null_part, ones = pull - gram_times(v), jnp.ones(len(v), jnp.int32)
     if corrects:
-        longest = largest(root.lengths)
-        alike = ~jnp.any((root.lengths > 0) & (_MOST_GRADED * root.lengths < longest))
-        needed = ~root.independent & alike & (largest(null_part) > _TILTED * longest * largest(u))
-
-        def mended() -> tuple[Block, Block]:
-            change = choose(needed, solve(solve(T.rmatvec(T.matvec(null_part)))), 0)
-            return u - T.matvec(change), v + change
-
-        u, v = lax.cond(any_in_batch(needed), mended, lambda: (u, v))
+        v = v + _leaked(T, root, solve, v, null_part)
+    u = _plus(task.long, -T.matvec(v))
     # Every entry of v has met every entry of the task, so a NaN shows in the first.
     code = jnp.where(jnp.isfinite(v[:, 0]), SOLVED, NONFINITE).astype(jnp.int32)
     return Solved(u, v, null_part, ones, ones > 0, code, None)
+
+
+def _leaked(
+    T: LinearMap, root: Root, solve: Callable[[Block], Block], v: Block, null_part: Block
+) -> Block:
+    """G⁺G⁺TᴴT null_part, or zeros where that is negligible. As a rule the loop takes no pass."""
+    lengths = jnp.broadcast_to(root.lengths[None], v.shape)
+    sizes = ratio(jnp.abs(null_part), lengths), jnp.abs(v) * lengths, lengths, ratio(1, lengths)
+    null, size, longest, inverse = in_one_pass(maxima=sizes)
+    needed = (root.leak * null > _LEAKED * size) & (null > _TILTED * size)
+    needed &= ~root.independent & (longest * inverse <= _MOST_GRADED)
+
+    def one_solve(index: Array, w: Block) -> Block:
+        return solve(jnp.where(index == 0, T.rmatvec(T.matvec(w)), w))
+
+    passes = 2 * any_in_batch(needed).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), passes, one_solve, choose(needed, null_part, 0))
 
 
 class _Series(NamedTuple):
@@ -164,17 +173,17 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
         weight = jnp.where(j > 0, old.passes / j, jnp.where(old.passes == first_solve, 1, -1))
         change = times(jnp.where(active & ~early, weight, 0), y)
         total = old.total + change
-        sizes = in_one_pass([squared(entrywise(root.lengths, v)) for v in (change, total)])
+        sizes = in_one_pass([entrywise(root.shift, squared(v)) for v in (change, total)])
 
-        def exceeds(part: Array | float) -> Flags:
+        def exceeds(part: float) -> Flags:
             return sizes[0] > part**2 * sizes[1]
 
         sheds_on = early | (root.sheds & exceeds(_STILL_SHEDDING) & (passes <= _MOST_SHEDDINGS))
-        refines = exceeds(_NEGLIGIBLE / root.contraction) & (j < _MOST_TERMS)
+        refines = (root.contraction**2 * sizes[0] > _NEGLIGIBLE**2 * sizes[1]) & (j < _MOST_TERMS)
         restores = jnp.where(j > 0, exceeds(_RESTORED), exceeds(_NEGLIGIBLE)) & (
             j < _MOST_TERMS_AFTER
         )
-        pushed = entrywise(root.shift**2, jnp.where(early, y, choose(j > 0, change, total)))
+        pushed = entrywise(root.shift, jnp.where(early, y, choose(j > 0, change, total)))
         return _Series(
             pushed=jnp.where(early, old.pushed - pushed, pushed),
             total=total,
@@ -198,7 +207,7 @@ def _without_shedding(root: Root, gains: Array | None, c: Block) -> Block:
 
     def step(state: tuple[Block, Scalar], _: Flags) -> tuple[Block, Scalar]:
         v, left = state
-        return _shifted_solve(root, gains, c + entrywise(root.shift**2, v)), left * root.contraction
+        return _shifted_solve(root, gains, c + entrywise(root.shift, v)), left * root.contraction
 
     start = Loop(
         (jnp.zeros_like(c), jnp.ones_like(root.contraction)), jnp.zeros(1, jnp.int32), None

@@ -8,14 +8,14 @@ alone would not do as a rule: for A = diag(1, 1e-8) and b = (1, 1e-8) it accepts
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from tajax._blocks.products import matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
     Block,
     Flags,
     Scalars,
+    entrywise,
     epsilon,
     safe_norm,
     squared,
@@ -58,26 +58,31 @@ class Tests(NamedTuple):
         return self.fits | self.stationary
 
 
-def true_norms(system: System, sides: Sides, x: Block) -> Norms:
-    """The norms at x, computed afresh, with the ridge as rows below A."""
+def true_norms(
+    system: System, sides: Sides, x: Block, lengths: Float[Array, " n"] | None
+) -> tuple[Norms, Scalars | None]:
+    """The norms at x, with the ridge as rows below A, and the terms if A's `lengths` are known."""
     residual = sides.b - system.A.matvec(x)
     direction = system.A.rmatvec(residual)
     if sides.ridge is not None:
         direction = direction - times(sides.ridge, x)
-    if sides.start is None:
-        (b_norm, residual_norm), (x_norm, pull) = _norms(sides.b, residual), _norms(x, direction)
-    else:  # beside a start, b and the answer can be so small that their squares underflow
+    b_norm, residual_norm = _norms(sides.b, residual)[:2]
+    x_norm, pull, terms = _norms(x, direction, lengths)
+    if (
+        sides.start is not None
+    ):  # b and the answer can then be so small that their squares underflow
         b_norm, residual_norm, x_norm, pull = map(safe_norm, (sides.b, residual, x, direction))
     if sides.ridge is not None:
         residual_norm = jnp.hypot(residual_norm, jnp.sqrt(sides.ridge) * x_norm)
-    return Norms(b_norm, x_norm, residual_norm, pull)
+    return Norms(b_norm, x_norm, residual_norm, pull), None if lengths is None else terms
 
 
-def _norms(u: Block, v: Block) -> tuple[Scalars, Scalars]:
-    """‖u‖ and ‖v‖. Where the squares of u leave the range, its largest entry stands in."""
-    u_square, v_square, peak = in_one_pass([squared(u), squared(v)], [jnp.abs(u)])
+def _norms(u: Block, v: Block, lengths: Array | None = None) -> tuple[Scalars, Scalars, Scalars]:
+    """‖u‖, ‖v‖ and Σ lengths |u|. If u's squares leave the range, its largest entry stands in."""
+    sums = squared(u), squared(v), entrywise(lengths, jnp.abs(u))
+    u_square, v_square, terms, peak = in_one_pass(sums, [jnp.abs(u)])
     u_norm = jnp.where(u_square == jnp.inf, peak, jnp.maximum(jnp.sqrt(u_square), peak))
-    return u_norm, jnp.sqrt(v_square)
+    return u_norm, jnp.sqrt(v_square), terms
 
 
 def stopping_rules(system: System, sides: Sides, norms: Norms, strictness: int = 1) -> Tests:
@@ -130,9 +135,8 @@ def converged_code(
 
 def judge(system: System, sides: Sides, x: Block) -> tuple[Norms, Tests, Int[Array, " k"]]:
     """The true norms at x, which promises hold, and the status if one does."""
-    norms, terms = true_norms(system, sides, x), None
+    lengths = system.A.column_lengths() if system.A.is_dense else None
     if system.factor is not None and not system.wide:
-        terms = matmul("kn,n->k", jnp.abs(x), system.factor.root.lengths)
-    elif system.A.is_dense:
-        terms = matmul("kn,n->k", jnp.abs(x), system.A.column_lengths())
+        lengths = system.factor.root.lengths
+    norms, terms = true_norms(system, sides, x, lengths)
     return norms, promises(system, sides, norms), converged_code(system, sides, norms, terms)

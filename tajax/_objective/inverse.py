@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from tajax._blocks.control import unless_zero
-from tajax._blocks.vectors import Block, Flags, Scalar, choose, entrywise, largest, ratio, times
+from tajax._blocks.vectors import Block, Flags, Scalar, choose, entrywise, ratio, times
 from tajax._methods.system import Augmented, Outcome, Sides
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Units, masked
@@ -127,7 +127,8 @@ class Inverse(eqx.Module):
 
     def _shortest(self, short: Block) -> Augmented:
         solve = partial(self.augmented, None, need_v=False)
-        return unless_zero(solve, short, largest(short))
+        # A factor skips zeros by itself.
+        return unless_zero(solve, short) if self.problem.system.factor is None else solve(short)
 
     def _r_and_z(
         self, f: Equations, x: Block, dual: Block, has_dual: Flags | None, null_part: Block

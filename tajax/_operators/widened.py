@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.double import Precision
-from tajax._blocks.meshes import split_by_rows
-from tajax._blocks.products import matmul, row_gram, shards_of
+from tajax._blocks.meshes import mesh_size, split_by_rows
+from tajax._blocks.products import matmul, row_blocks, row_gram, shards_of
 from tajax._blocks.vectors import Block, entrywise, times
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -29,33 +30,43 @@ _RUN_ENTRIES = 2**16
 _RUN_ASPECT = 8
 
 
-def widened(A: LinearMap, precision: Precision) -> LinearMap:
-    """A dense or sparse A, with its scale and weights, in the precision of the work."""
+def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) -> LinearMap:
+    """A dense or sparse A, with its scale and weights, in the precision of the work.
+
+    `beside_gram` says that the same program forms A's Gram matrix, and so has a copy to share.
+    """
     if not precision.is_double:
         return A
     if isinstance(A, RowScaled):  # the roots of the weights have been rounded
-        weights = precision.widen(A.weights)
-        return RowScaled(widened(A.inner, precision), weights, jnp.sqrt(weights))
+        weights, is_wide = precision.widen(A.weights), A.shape[0] < A.shape[1]
+        inner = widened(A.inner, precision, beside_gram=beside_gram and is_wide)
+        return RowScaled(inner, weights, jnp.sqrt(weights))
     if isinstance(A, Masked):
         return Masked(widened(A.inner, precision), A.free)
-    if isinstance(A, Scaled):
-        return Scaled(widened(A.inner, precision), precision.widen(A.root))
-    return _WideDense(A.matrix) if isinstance(A, DenseMap) else precision.widen(A)
+    if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
+        scale = precision.widen(A.root)[None] ** 2
+        return RowScaled(widened(A.inner, precision, beside_gram=beside_gram), scale**2, scale)
+    if not isinstance(A, DenseMap):
+        return precision.widen(A)
+    matrix, is_long = A.matrix, _Runs.of(A.matrix) or _Runs.of(A.matrix.T)
+    if not beside_gram or is_long or mesh_size(matrix) > 1:
+        return _WideDense(matrix)
+    rows = matrix if A.shape[0] < A.shape[1] else matrix.conj().T
+    return _Copied(matrix, row_blocks(precision.widen(rows)))
 
 
 def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:
     """AᴴA for a `widened` dense A, or AAᴴ if it is wide."""
-    weighted = A if isinstance(A, RowScaled) else None
-    scaled = A if weighted is None else weighted.inner
-    base = scaled.inner if isinstance(scaled, Scaled) else scaled
-    assert isinstance(base, _WideDense)
-    roots = None if weighted is None else weighted.factors
-    scale = scaled.root**2 if isinstance(scaled, Scaled) else jnp.ones((), np.float64)
-    if not wide:
-        return base.gram(jnp.broadcast_to(scale if roots is None else scale * roots, A.shape[0]))
-    base = _WideDense(split_by_rows(base.matrix.conj().T))
-    G = base.gram(jnp.broadcast_to(scale, base.shape[0]))
-    return G if roots is None else times(roots, entrywise(roots, G))
+    short, long = jnp.ones(1, np.float64), None
+    while isinstance(A, RowScaled):
+        if wide or len(A.factors) == 1:
+            short = short * A.factors
+        else:
+            long = A.factors
+        A = A.inner
+    assert isinstance(A, _WideDense)
+    T = _WideDense(split_by_rows(A.matrix.conj().T)) if wide else A
+    return times(short, entrywise(short, T.gram(long)))
 
 
 class _WideDense(DenseMap):
@@ -80,18 +91,52 @@ class _WideDense(DenseMap):
             return runs.summed(lambda rows, y: matmul("kdr,drn->dkn", y, rows.conj()), y)
         if runs := _Runs.of(self.matrix.T):
             return runs.stacked(lambda rows: matmul("km,drm->kdr", y, rows.conj()), len(y))
-        return matmul("km,mn->kn", y.conj(), self.entries()).conj()
+        return (_without_copy if len(y) == 1 else _with_copy)(y.conj(), self.matrix).conj()
 
-    def gram(self, roots: Float[Array, " m"]) -> Inexact[Array, "n n"]:
+    def gram(self, roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
         """AᴴWA, where `roots` are those of the weights."""
         runs = _Runs.of(self.matrix)
+        if runs is None and roots is None:
+            return row_gram(self.matrix.conj().T.astype(self.dtype))
         if runs is None:
             return _weighted_gram(self.entries(), roots)
+        roots = jnp.ones(len(self.matrix), np.float64) if roots is None else roots
+        return runs.summed(lambda rows, roots: jax.vmap(_one_gram)(rows, roots[0]), roots[None])
 
-        def of_run(rows: Array, roots: Array) -> Array:
-            return jax.vmap(lambda T, roots: row_gram(entrywise(roots, T.conj().T)))(rows, roots[0])
 
-        return runs.summed(of_run, roots[None])
+class _Copied(_WideDense):
+    """The same, by way of the 64-bit copy that its Gram matrix is formed from. XLA makes one."""
+
+    blocks: list[Array]
+    """The rows of the wide one of A and Aᴴ."""
+
+    def matvec(self, x: Block) -> Block:
+        return self._shorten(x) if self.shape[0] < self.shape[1] else self._lengthen(x)
+
+    def rmatvec(self, y: Block) -> Block:
+        return self._lengthen(y) if self.shape[0] < self.shape[1] else self._shorten(y)
+
+    def _shorten(self, u: Block) -> Block:
+        return jnp.concatenate([matmul("kp,sp->ks", u, rows) for rows in self.blocks], axis=1)
+
+    def _lengthen(self, v: Block) -> Block:
+        parts = zip(jnp.split(v.conj(), [len(self.blocks[0])], axis=1), self.blocks, strict=False)
+        return reduce(jnp.add, (matmul("ks,sp->kp", *part) for part in parts)).conj()
+
+
+def _with_copy(y: Block, matrix: Inexact[Array, "m n"]) -> Block:
+    return matmul("km,mn->kn", y, matrix.astype(y.dtype))
+
+
+@custom_vmap
+def _without_copy(y: Inexact[Array, "1 m"], matrix: Inexact[Array, "m n"]) -> Block:
+    """For one vector, a 64-bit copy of the matrix would take longer than the product."""
+    return jnp.sum(y.T * matrix.astype(y.dtype), axis=0, keepdims=True)
+
+
+@_without_copy.def_vmap
+def _many_vectors(size: int, batched: list[bool], y: Array, matrix: Array) -> tuple[Array, bool]:
+    return jax.vmap(_with_copy, [0 if flag else None for flag in batched])(y, matrix), True
 
 
 def _one_gram(T: Inexact[Array, "m n"], roots: Float[Array, " m"]) -> Inexact[Array, "n n"]:

@@ -60,6 +60,19 @@ def test_a_residual_that_is_orthogonal_to_the_range_costs_no_digits(shape, rank)
         assert relative_error(step(A, b, cotangent)[0].x, expected) < 1e-6
 
 
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize(("shape", "rank"), [((40, 12), 6), ((1100, 130), 65), ((12, 40), 6)])
+def test_a_residual_along_the_dropped_directions_does_not_leak_into_x(shape, rank):
+    rng, dropped = np.random.default_rng(0), np.full(min(shape) - rank, 0.8 * EPS)
+    for condition, size, allowed in (5e3, 100, 1e-6), (4e4, 100, 1e-4), (1e5, 1, 1e-4):
+        values = np.r_[np.geomspace(1, 1 / condition, rank), dropped]
+        A = with_spectrum(rng, *shape, values, np.float32)
+        left = np.linalg.svd(double(A), full_matrices=False).U[:, rank:]
+        b = np.float32(A @ gaussian(rng, shape[1]) + size * left @ gaussian(rng, len(dropped)))
+        expected = step_by_svd(double(A), double(b), double(A[0]), rank)[0]
+        assert relative_error(step(A, b, A[0])[0].x, expected) < allowed
+
+
 def test_a_full_rank_just_above_the_cutoff_loses_nothing():
     rng = np.random.default_rng(0)
     A = with_spectrum(rng, 1100, 130, np.geomspace(1, 1 / 4e5, 130), np.float32)
