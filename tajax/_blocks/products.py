@@ -25,6 +25,9 @@ _RUN_ASPECT = 8
 # From this many columns on, the quarter of a Gram matrix that symmetry gives is worth its copy.
 _HALVED = 256
 
+# XLA's fastest kernel takes longer to start than a product of up to this many entries takes.
+TINY = 256
+
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
     """`einsum` at full precision, which accelerators do not use for float32 unless asked."""
@@ -59,15 +62,17 @@ def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
 def row_blocks(rows: Inexact[Array, "s p"]) -> list[Array]:
     """The rows in the blocks that their Gram matrix is formed from.
 
-    Each is an array of its own, since XLA has a faster kernel for that than for a transpose.
+    Each is an array of its own, for which XLA has a faster kernel than for a transpose.
     """
     blocks = [rows] if len(rows) < _HALVED else jnp.split(rows, [len(rows) // 2])
-    if len(rows) <= _THIN:
-        return blocks
-    if mesh_size(rows) > 1:
-        return lax.optimization_barrier(blocks)
-    # Flat, or XLA could keep the layout of the transpose, and copy it for each product.
-    return [lax.optimization_barrier(block.ravel()).reshape(block.shape) for block in blocks]
+    return blocks if rows.size <= TINY else [by_rows(block) for block in blocks]
+
+
+def by_rows(matrix: Array) -> Array:
+    """The matrix, stored row by row. XLA would keep a transpose, and copy it for each product."""
+    if mesh_size(matrix) > 1:
+        return lax.optimization_barrier(matrix)
+    return lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
 
 
 def row_gram(rows: Inexact[Array, "s p"]) -> Inexact[Array, "s s"]:

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision
+from tajax._blocks.products import by_rows
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Block, Scalar, entrywise, epsilon, norm, ratio, squared, times
 from tajax._factors.columns import Columns
@@ -127,8 +128,8 @@ def _by_cholesky(G: Square, columns: Columns, shift: Array) -> Root:
     with jax.debug_nans(False):  # NaN is an answer here
         lower = lax.linalg.cholesky(shifted.conj().T, symmetrize_input=False)
     units = jnp.where(live[:, None], identity, 0).T
-    M = lax.linalg.triangular_solve(lower, units, left_side=True, lower=True).conj().T
-    M = lax.optimization_barrier(M)
+    M = lax.linalg.triangular_solve(lower, units, left_side=True, lower=True)
+    M = by_rows(M.conj().T)
     scale = ratio(1, columns.lengths)
     unit_norm = jnp.sqrt(power_steps(times(scale, entrywise(scale, G)), 2)[1])
     condition = jnp.maximum(unit_norm * power_steps(M, 4, columns.lengths)[1], 1)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision
-from tajax._blocks.products import matmul
+from tajax._blocks.products import by_rows, matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Scalar, entrywise, epsilon, ratio, squared, times
 from tajax._factors.columns import Columns
@@ -110,7 +110,7 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
 def _on_row_space(Z: Square, image: Square, kept: Bool[Array, " s"]) -> tuple[Square, Array]:
     """M = ZK⁻¹, where the image RZ is NK, and the pivots. It is as accurate as a QR, for any Z."""
     K = jnp.where(kept[None], jnp.linalg.qr(image, mode="r"), jnp.eye(len(Z), dtype=Z.dtype))
-    return lax.linalg.triangular_solve(K, Z), jnp.abs(jnp.diagonal(K))
+    return by_rows(lax.linalg.triangular_solve(K, Z)), jnp.abs(jnp.diagonal(K))
 
 
 def _root(M: Square, pivots: Array, found: Revealed, columns: Columns) -> Root:
@@ -135,15 +135,13 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
 
     parts = squared(X), squared(entrywise(found.gains, sorted_V))
     spans, gains, units = in_one_pass([*parts, entrywise(columns.units, sorting.real)])
-    sensitivity = jnp.sqrt(gains)
     level = eps * jnp.ones((1, 1), units.dtype)
     if precision.is_double:  # G has squared the sensitivity to its own rounding
         own = epsilon(V.dtype) * found.squares[0] * found.gain
         level = jnp.where(_FAR_SHORTER * eps * units[:, None] > units[None], eps, own)
-    noise = _NOISE * level * jnp.sqrt(1 + spans)[:, None] * sensitivity[None]
-    is_noise = (
-        (units[:, None] > _LONGER * units[None]) & (jnp.abs(X) < noise) & (noise < _MOST_NOISE)
-    )
+    noise = (_NOISE * level) ** 2 * (1 + spans)[:, None] * gains[None]  # squared
+    is_longer = units[:, None] > _LONGER * units[None]
+    is_noise = is_longer & (squared(X) < noise) & (noise < _MOST_NOISE**2)
 
     basis = jnp.where(kept[:, None], jnp.eye(len(X), dtype=X.dtype), jnp.where(is_noise, 0, X))
     Z = jnp.where(kept[None], thin_qr(times(units, basis))[0], 0)

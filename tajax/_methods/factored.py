@@ -53,8 +53,9 @@ def _solve(
 ) -> Found:
     factor, A = system.factor, widened(system.A, precision, beside_gram=not system.prepared)
     assert factor is not None
-    # These are made outside the branch, where the other solves share them.
-    parts = A, restored(factor.root, precision), precision.unpack(factor.reduced)
+    # These are made outside any branch, where XLA finds them at hand. A prepared G never is.
+    reduced: Any = factor.reduced if system.prepared else precision.unpack(factor.reduced)
+    parts = A, restored(factor.root, precision), reduced
     solve = partial(_for_each_ridge, monitor, precision, system, *parts, sides)
     return (
         unless_zero(lambda _: solve(given), given[1], largest(given[1])) if seldom else solve(given)
@@ -141,7 +142,7 @@ def _with_root(
         return x, norm(sides.b - system.A.matvec(x)), None
 
     if precision.is_double and monitor.max_steps > 0:
-        solved = by_normal_equations(T, reduced, root, task, corrects=sides.b is not None)
+        solved = by_normal_equations(T, reduced, root, task, precision, mends=sides.b is not None)
         if monitor.observer is not None:  # it is shown the one step that this is
             shown = Loop((solved.u, solved.v), 0 * solved.steps, sides.log)
             steps = take_steps(
@@ -155,8 +156,9 @@ def _with_root(
             solved = solved._replace(log=steps.log)
     else:
         solved = by_refinement(T, root, task, sides, monitor, view, precision)
-    null_part, Z = solved.null_part, DenseMap(reduced)
+    null_part = solved.null_part
     if not precision.is_double:
+        Z = DenseMap(precision.unpack(reduced))
         # A long column leaves its rounding in the null_part. Twice, as that can dwarf the rest.
         for _ in range(2):
             null_part = null_part - jnp.where(root.independent, 0, Z.matvec(Z.rmatvec(null_part)))

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from tajax._blocks.control import any_in_batch
-from tajax._blocks.double import Precision
+from tajax._blocks.control import any_in_batch, unless_zero
+from tajax._blocks.double import Packed, Precision
 from tajax._blocks.products import matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
@@ -96,45 +96,56 @@ class Solved(NamedTuple):
 
 
 def by_normal_equations(
-    T: LinearMap, G: Square, root: Root, task: Task, *, corrects: bool
+    T: LinearMap, G: Square | Packed, root: Root, task: Task, precision: Precision, *, mends: bool
 ) -> Solved:
-    """With a 64-bit G, in which one step reaches the answer.
-
-    G's rounding tilts its null space by eps κ², so that a little of the null_part w belongs to v
-    after all. `corrects` adds that G⁺w, as G⁺G⁺TᴴTw. It matters beside a large residual.
-    """
+    """With a 64-bit G, in which one step reaches the answer."""
     solve = partial(pseudoinverse, root, task.gains)
 
     def gram_times(v: Block) -> Block:
-        image = matmul("kj,ij->ki", v, G)
+        image = matmul("kj,ij->ki", v, precision.unpack(G))
         return image if task.ridge is None else image + times(task.ridge, v)
 
     pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
     v = solve(pull) if task.anchor is None else task.anchor + solve(pull - gram_times(task.anchor))
-    null_part, ones = pull - gram_times(v), jnp.ones(len(v), jnp.int32)
-    if corrects:
-        v = v + _leaked(T, root, solve, v, null_part)
-    u = _plus(task.long, -T.matvec(v))
+    if mends:
+        v = v + _leaked(T, root, solve, v, pull, lambda: pull - gram_times(v))
+    u, null_part = _plus(task.long, -T.matvec(v)), pull - gram_times(v)
+    ones = jnp.ones(len(v), jnp.int32)
     # Every entry of v has met every entry of the task, so a NaN shows in the first.
     code = jnp.where(jnp.isfinite(v[:, 0]), SOLVED, NONFINITE).astype(jnp.int32)
     return Solved(u, v, null_part, ones, ones > 0, code, None)
 
 
 def _leaked(
-    T: LinearMap, root: Root, solve: Callable[[Block], Block], v: Block, null_part: Block
+    T: LinearMap,
+    root: Root,
+    solve: Callable[[Block], Block],
+    v: Block,
+    pull: Block,
+    null_part: Callable[[], Block],
 ) -> Block:
-    """G⁺G⁺TᴴT null_part, or zeros where that is negligible. As a rule the loop takes no pass."""
-    lengths = jnp.broadcast_to(root.lengths[None], v.shape)
-    sizes = ratio(jnp.abs(null_part), lengths), jnp.abs(v) * lengths, lengths, ratio(1, lengths)
-    null, size, longest, inverse = in_one_pass(maxima=sizes)
-    needed = (root.leak * null > _LEAKED * size) & (null > _TILTED * size)
-    needed &= ~root.independent & (longest * inverse <= _MOST_GRADED)
+    """What v lacks beside a large residual, at deficient rank.
+
+    G's rounding tilts its null space by eps κ², so that a little of the null_part w belongs to v
+    after all. T itself shows how much: G⁺G⁺TᴴTw.
+    """
+
+    def matters(w: Block) -> Flags:
+        lengths = jnp.broadcast_to(root.lengths[None], v.shape)
+        sizes = ratio(jnp.abs(w), lengths), jnp.abs(v) * lengths, lengths, ratio(1, lengths)
+        null, size, longest, inverse = in_one_pass(maxima=sizes)
+        is_large = (root.leak * null > _LEAKED * size) & (null > _TILTED * size)
+        return is_large & ~root.independent & (longest * inverse <= _MOST_GRADED)
 
     def one_solve(index: Array, w: Block) -> Block:
         return solve(jnp.where(index == 0, T.rmatvec(T.matvec(w)), w))
 
-    passes = 2 * any_in_batch(needed).astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), passes, one_solve, choose(needed, null_part, 0))
+    def mend(_: Block) -> Block:
+        needed = matters(w := null_part())
+        solves = 2 * any_in_batch(needed).astype(jnp.int32)
+        return lax.fori_loop(jnp.int32(0), solves, one_solve, choose(needed, w, 0))
+
+    return unless_zero(mend, v, matters(pull))  # w is a part of the pull
 
 
 class _Series(NamedTuple):
@@ -142,8 +153,7 @@ class _Series(NamedTuple):
     """What the next pass solves for."""
     total: Block
     order: Scalars
-    """k, once the shedding is over. Until then it is infinite."""
-    going: Flags
+    """k, once the shedding is over. Until then it is infinite, and once the sum is complete, 0."""
     passes: Scalar
 
 
@@ -184,19 +194,16 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
             j < _MOST_TERMS_AFTER
         )
         pushed = entrywise(root.shift, jnp.where(early, y, choose(j > 0, change, total)))
-        return _Series(
-            pushed=jnp.where(early, old.pushed - pushed, pushed),
-            total=total,
-            order=jnp.where((j > 0) | sheds_on, old.order, passes),
-            going=active & (early | jnp.where(root.sheds, restores, refines)),
-            passes=passes,
-        )
+        going = active & (early | jnp.where(root.sheds, restores, refines))
+        order = jnp.where(going, jnp.where((j > 0) | sheds_on, old.order, passes), 0)
+        return _Series(jnp.where(early, old.pushed - pushed, pushed), total, order, passes)
 
     zero = jnp.zeros(len(c), root.shift.dtype)
-    start = _Series(c, jnp.zeros_like(c), zero + jnp.inf, zero == 0, jnp.zeros((), zero.dtype))
-    loop = Loop(start, zero.astype(jnp.int32), None)
-    monitor = Monitor(1 + _MOST_TERMS)
-    return take_steps(step, lambda loop: loop.state.going, None, loop, None, monitor).state.total
+    start = _Series(c, jnp.zeros_like(c), zero + jnp.inf, jnp.zeros((), zero.dtype))
+    loop, monitor = Loop(start, zero.astype(jnp.int32), None), Monitor(1 + _MOST_TERMS)
+    return take_steps(
+        step, lambda loop: loop.state.order > 0, None, loop, None, monitor
+    ).state.total
 
 
 def _without_shedding(root: Root, gains: Array | None, c: Block) -> Block:

@@ -25,6 +25,7 @@ from tajax._blocks.vectors import (
     Scalars,
     choose,
     epsilon,
+    inner,
     norm,
     ratio,
     safe_norm,
@@ -51,6 +52,8 @@ class Stage(eqx.Module):
 
     limit: int | None = eqx.field(static=True, default=None, kw_only=True)
     """The steps after which the next stage takes over."""
+    grace: int | None = eqx.field(static=True, default=None, kw_only=True)
+    """The steps after which it goes on only at a pace that would finish within the limit."""
     strictness: int = eqx.field(static=True, default=1, kw_only=True)
     """How many times tighter than usual its stopping rules are."""
     group: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -113,8 +116,9 @@ def run_stages(stages: Sequence[Stage], system: System, sides: Sides, monitor: M
     progress, zero = _begin(system, sides), jnp.zeros((), jnp.int32)
     if stages:
         progress = lax.while_loop(unfinished, one_round, (progress, zero, zero))[0]
-    iterate, steps, log = progress.loop
-    success = stopping.converged_code(system, sides, iterate.norms)
+    (iterate, steps, log), lengths = progress.loop, system.known_lengths()
+    terms = None if lengths is None else inner(jnp.abs(_unknowns(system, iterate.x)), lengths[None])
+    success = stopping.converged_code(system, sides, iterate.norms, terms)
     usable = ~progress.broken | (steps > 0)
     inverse_norm = iterate.inverse_norm
     if sides.start is None:
@@ -198,7 +202,12 @@ def _take_stage(
     def unfinished(loop: Loop[tuple[Any, _Iterate]]) -> Flags:
         norms = loop.state[1].norms
         stops = stopping.stopping_rules(system, sides, norms, stage.strictness).either
-        in_turn = stage.limit is None or loop.steps - steps < stage.limit
+        limit: Any = stage.limit
+        if (
+            stage.grace is not None
+        ):  # squared, since the last digits come more slowly than the first
+            limit = jnp.maximum(stage.grace, limit * stopping.progress(system, sides, norms) ** 2)
+        in_turn = limit is None or (loop.steps - steps).astype(b_norm.dtype) < limit
         return pending & ~stops & jnp.isfinite(sum(norms)) & in_turn
 
     def measured(state: Any, old: _Iterate, active: Flags) -> tuple[Any, _Iterate]:

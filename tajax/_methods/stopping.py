@@ -8,7 +8,7 @@ alone would not do as a rule: for A = diag(1, 1e-8) and b = (1, 1e-8) it accepts
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
@@ -58,25 +58,6 @@ class Tests(NamedTuple):
         return self.fits | self.stationary
 
 
-def true_norms(
-    system: System, sides: Sides, x: Block, lengths: Float[Array, " n"] | None
-) -> tuple[Norms, Scalars | None]:
-    """The norms at x, with the ridge as rows below A, and the terms if A's `lengths` are known."""
-    residual = sides.b - system.A.matvec(x)
-    direction = system.A.rmatvec(residual)
-    if sides.ridge is not None:
-        direction = direction - times(sides.ridge, x)
-    b_norm, residual_norm = _norms(sides.b, residual)[:2]
-    x_norm, pull, terms = _norms(x, direction, lengths)
-    if (
-        sides.start is not None
-    ):  # b and the answer can then be so small that their squares underflow
-        b_norm, residual_norm, x_norm, pull = map(safe_norm, (sides.b, residual, x, direction))
-    if sides.ridge is not None:
-        residual_norm = jnp.hypot(residual_norm, jnp.sqrt(sides.ridge) * x_norm)
-    return Norms(b_norm, x_norm, residual_norm, pull), None if lengths is None else terms
-
-
 def _norms(u: Block, v: Block, lengths: Array | None = None) -> tuple[Scalars, Scalars, Scalars]:
     """‖u‖, ‖v‖ and Σ lengths |u|. If u's squares leave the range, its largest entry stands in."""
     sums = squared(u), squared(v), entrywise(lengths, jnp.abs(u))
@@ -95,6 +76,14 @@ def stopping_rules(system: System, sides: Sides, norms: Norms, strictness: int =
         fits=norms.residual <= allowed,
         stationary=norms.direction <= size * norms.residual * (sides.rtol + CUTOFF * eps),
     )
+
+
+def progress(system: System, sides: Sides, norms: Norms) -> Scalars:
+    """The part of the digits that they ask for which the nearer of those rules has got."""
+    goal = sides.rtol + _FIT * epsilon(norms.x.dtype)
+    fit = jnp.log(norms.residual / norms.b) / jnp.log(goal + sides.atol / norms.b)
+    stationary = jnp.log(norms.direction / (system.norm * norms.residual)) / jnp.log(goal)
+    return jnp.clip(jnp.fmax(fit, stationary), 0, 1)
 
 
 def damped_norm(system: System, sides: Sides) -> Array:
@@ -135,8 +124,16 @@ def converged_code(
 
 def judge(system: System, sides: Sides, x: Block) -> tuple[Norms, Tests, Int[Array, " k"]]:
     """The true norms at x, which promises hold, and the status if one does."""
-    lengths = system.A.column_lengths() if system.A.is_dense else None
-    if system.factor is not None and not system.wide:
-        lengths = system.factor.root.lengths
-    norms, terms = true_norms(system, sides, x, lengths)
-    return norms, promises(system, sides, norms), converged_code(system, sides, norms, terms)
+    residual, lengths = sides.b - system.A.matvec(x), system.known_lengths()
+    direction = system.A.rmatvec(residual)
+    if sides.ridge is not None:
+        direction = direction - times(sides.ridge, x)
+    b_norm, residual_norm, _ = _norms(sides.b, residual)
+    x_norm, pull, terms = _norms(x, direction, lengths)
+    if sides.start is not None:  # b and the answer can be so small that their squares underflow
+        b_norm, residual_norm, x_norm, pull = map(safe_norm, (sides.b, residual, x, direction))
+    if sides.ridge is not None:  # as rows below A
+        residual_norm = jnp.hypot(residual_norm, jnp.sqrt(sides.ridge) * x_norm)
+    norms = Norms(b_norm, x_norm, residual_norm, pull)
+    code = converged_code(system, sides, norms, None if lengths is None else terms)
+    return norms, promises(system, sides, norms), code

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from tajax._blocks.vectors import Block, Flags, Scalar, Scalars, epsilon
 from tajax._factors.factor import CUTOFF, Factor
@@ -56,6 +56,14 @@ class System(eqx.Module):
         if not self.rough:
             return self
         return replace(self, norm=jnp.maximum(self.norm, self.A.estimate_norm()), rough=False)
+
+    def known_lengths(self) -> Float[Array, " n"] | None:
+        """Those of A's columns, if its factor or its entries give them."""
+        if self.factor is not None and not self.wide:
+            return self.factor.root.lengths
+        return (
+            self.A.column_lengths() if self.A.is_dense or self.A.entry_list() is not None else None
+        )
 
     def is_damped(self, ridge: Scalars | None) -> Flags:
         """Whether each ridge lifts every singular value above the cutoff."""

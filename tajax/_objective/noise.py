@@ -18,11 +18,13 @@ from jaxtyping import Array, Bool, Float, Inexact
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.products import matmul, row_gram
+from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.rules import Ruled
 from tajax._blocks.vectors import (
     Scalar,
     column_squares,
     entrywise,
+    largest,
     power_of_two,
     ratio,
     squared,
@@ -79,7 +81,7 @@ def remove_noise(
     count = jnp.maximum(jnp.sum(shares > 0), 1).astype(shares.dtype)
     pull = jnp.sqrt(_HIDDEN * level) * jnp.sqrt(jnp.maximum(spread / jnp.sqrt(count), level))
     # In any item of the batch, so that fits that differ in the ridge alone still share their A.
-    matters = any_in_batch((level > 0) & (2 * pull >= jnp.sqrt(ridge)))
+    matters = any_in_batch(largest(jnp.where(2 * pull >= jnp.sqrt(ridge), level, 0)) > 0)
     return _without_noise(centred, shares, level, matters)
 
 
@@ -102,7 +104,8 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
     if m < n:  # wide features are fitted exactly, so there a light row counts as much as any other
         shares = ratio(jnp.sign(shares), jnp.sign(shares).sum())
     # Centring takes the errors away from a dominant row.
-    level = level * jnp.sqrt(jnp.sum(shares * (1 - shares)))
+    evenness, rows = in_one_pass([shares * (1 - shares), jnp.sign(shares)])
+    level = level * jnp.sqrt(evenness)
     T = times(jnp.sqrt(shares), A)
     spread = jnp.sqrt(column_squares(T))
     live = spread > level
@@ -112,8 +115,12 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
     units = jnp.where(live, jnp.maximum(level, CUTOFF * precision.eps * spread), 0)
     T = entrywise(ratio(1, units), T)
     short, values = _singular_vectors(T if m >= n else T.conj().T, precision)
-    # Independent errors add up over the columns of a wide matrix.
-    dropped = values**2 <= 1 + jnp.sum(ratio(level, units) ** 2) / jnp.sum(jnp.sign(shares))
+    errors, alive, noisiest, most_gain = in_one_pass(
+        [ratio(level, units) ** 2, jnp.sign(units)], [level, ratio(1, units)]
+    )
+    dropped = (
+        values**2 <= 1 + errors / rows
+    )  # independent errors add up over a wide matrix's columns
     weak = jnp.where(dropped[None], short, 0)
     if m >= n:
         # A column that meets the noise by chance alone is left as it is.
@@ -123,7 +130,7 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
         for _ in range(2):  # since the vectors are now only nearly orthonormal
             A = A - product(product(A, spanning), times(units, weak).conj().T)
         # The solver gives columns of zeros a coefficient of 0 by itself.
-        spanning = spanning + jnp.where(live[:, None], 0, times(jnp.max(ratio(1, units)), weak))
+        spanning = spanning + jnp.where(live[:, None], 0, times(most_gain, weak))
     else:
         weak = jnp.where(shares[:, None] > 0, weak, 0)
         A = A - product(weak, product(weak.conj().T, A))
@@ -131,10 +138,12 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
             product(A.conj().T, jnp.where(shares[:, None] > 0, short, 0))[:, ::-1],
             ~dropped[::-1],
         )
-    basis = jnp.where(chosen[None], thin_qr(spanning)[0], 0)
+    Q, R = thin_qr(spanning)
+    basis = jnp.where(chosen[None], Q, 0)
     # Centring leaves one combination of a wide matrix's rows at 0, as a weight of 0 does.
-    removed = jnp.sum(dropped) > (jnp.sum(~live) if m >= n else 1 + jnp.sum(shares == 0))
-    changed = removed & jnp.any(level > 0) & jnp.isfinite(basis).all()
+    count, volume = in_one_pass([dropped.astype(values.dtype), squared(jnp.diagonal(R))])
+    removed = count > (n - alive if m >= n else 1 + m - rows)
+    changed = removed & (noisiest > 0) & jnp.isfinite(volume)
     features = jnp.where(
         changed, precision.narrow(A), jnp.where(spread[None] <= level[None], 0, given)
     )
@@ -144,7 +153,7 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
 def _singular_vectors(T: Array, precision: Precision) -> tuple[Array, Float[Array, " short"]]:
     """T's right singular vectors and its singular values, the least first."""
     if precision.is_double:
-        V, squares = lax.linalg.eigh(row_gram(T.conj().T), symmetrize_input=False)
+        V, squares = lax.linalg.eigh(row_gram(T.conj().T).conj().T, symmetrize_input=False)
         return V, jnp.sqrt(jnp.maximum(squares, 0))
     R = triangle_of(T)
     _, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(R), R, 0))

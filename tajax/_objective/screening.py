@@ -26,13 +26,11 @@ def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | 
     if not (A.is_dense or isinstance(A, SparseMap)) or 0 in A.shape:
         return size
 
-    def is_marked() -> Array:
-        flags = (marked_sizes(*_stored(A, root_weights), mark) == mark).astype(size.dtype)
-        return largest(largest(jnp.atleast_2d(flags))) > 0
+    def marked() -> Scalar:
+        return largest(largest(jnp.atleast_2d(marked_sizes(*_stored(A, root_weights), mark))))
 
     # Reading the bits is slower than the norm, and only a tiny A needs it.
-    marked = lax.cond(any_in_batch(size <= mark), is_marked, lambda: jnp.array(False))
-    return jnp.where(marked, mark, size)
+    return jnp.where(lax.cond(any_in_batch(size <= mark), marked, lambda: size) == mark, mark, size)
 
 
 def _stored(A: LinearMap, root_weights: Float[Array, " m"] | None) -> tuple[Array, Array | None]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.double import Precision
 from tajax._blocks.meshes import mesh_size, split_by_rows
-from tajax._blocks.products import matmul, row_blocks, row_gram, shards_of
+from tajax._blocks.products import TINY, matmul, row_blocks, row_gram, shards_of
 from tajax._blocks.vectors import Block, entrywise, times
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -49,7 +49,7 @@ def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) ->
     if not isinstance(A, DenseMap):
         return precision.widen(A)
     matrix, is_long = A.matrix, _Runs.of(A.matrix) or _Runs.of(A.matrix.T)
-    if not beside_gram or is_long or mesh_size(matrix) > 1:
+    if not beside_gram or is_long or mesh_size(matrix) > 1 or matrix.size <= TINY:
         return _WideDense(matrix)
     rows = matrix if A.shape[0] < A.shape[1] else matrix.conj().T
     return _Copied(matrix, row_blocks(precision.widen(rows)))

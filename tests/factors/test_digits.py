@@ -247,6 +247,16 @@ def test_a_residual_is_not_called_solved_beside_a_column_of_timestamps(options):
         assert str(tajax.solve(A, b.T, **options).status) == "[LEAST_SQUARES SOLVED]"
 
 
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_steps_too_judge_a_residual_by_the_terms_of_the_product(kind):
+    t = np.arange(80.0)
+    A, b = np.c_[1.7e9 + 6000 * t, np.ones(80)], 50 + 2 * t + (-1) ** t / 4
+    with jax.enable_x64(True):
+        solution = tajax.solve(kind(A), b, method=tajax.ConjugateTriangle())
+    assert solution.status == tajax.Status.LEAST_SQUARES
+    np.testing.assert_allclose(solution.residual_norm, 80**0.5 / 4, rtol=1e-3)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(110_003, 20), (20, 110_003)])
 def test_a_matrix_that_is_widened_in_runs_gets_every_digit(shape):
