@@ -82,6 +82,7 @@ def choose(flags: Flags, if_true: Rows, if_false: Rows | float) -> Rows:
     return jax.tree.map(select, if_true, if_false)
 
 
+@jax.jit
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """A quotient that is 0 where the denominator is, with a finite derivative there."""
     zero = denominator == 0
@@ -101,6 +102,7 @@ def unit_rows(v: Block) -> tuple[Block, Scalars]:
     return rows, unit * length
 
 
+@jax.jit
 def power_of_two(value: Array) -> Array:
     """The greatest power of two at or below `value`, and 1 for 0, NaN and inf.
 

@@ -25,6 +25,7 @@ from tajax._factors.factor import (
     PROBE_SIZE,
     Root,
     Square,
+    diagonal,
     leak_of,
     plain_root,
     power_iterates,
@@ -50,7 +51,7 @@ def in_double(
     G = _with_ridge(G, ridge)
     cutoff = jnp.where(columns.damped, 0, columns.cutoff)
     shift = jnp.square(cutoff * columns.units)
-    root = _by_cholesky(G, columns, jnp.zeros_like(shift) if unshifted else shift)
+    root = _by_cholesky(G, columns, jnp.zeros_like(shift) if unshifted else shift)[0]
     contraction, leak = _left_by_steps(root.inverse, cutoff, columns, precision)
     independent = contraction < 0.5
     root = root._replace(
@@ -92,8 +93,9 @@ def _left_by_steps(
     # (I − Q)²Q is 0 on the null space, and about (cutoff / σ)² along a singular value σ above it.
     parts = thrice, before, once - 2 * twice + thrice
     last, previous, weakest = in_one_pass([squared(part).ravel() for part in parts])
-    fourth_power = ratio(weakest / (2 * PROBE_SIZE**2), cutoff**4)
-    return ratio(last, previous), leak_of(cutoff**2 / (CUTOFF * precision.eps) ** 2, fourth_power)
+    # The two probes make `weakest` 2 (PROBE_SIZE cutoff² ‖G⁺‖)², and the cutoff shows ‖G‖.
+    unit = 2 * (PROBE_SIZE * CUTOFF * precision.eps) ** 2
+    return ratio(last, previous), leak_of(ratio(weakest, unit * cutoff**2))
 
 
 def in_own_precision(
@@ -108,8 +110,8 @@ def in_own_precision(
 
     With the root comes a Z with ZZᴴ the projector on the row space, unless it is `independent`.
     """
-    root = _by_cholesky(_with_ridge(G, ridge), columns, jnp.zeros_like(columns.lengths))
-    weakest, size = power_steps(root.inverse, 4, columns.lengths)
+    no_shift = jnp.zeros_like(columns.lengths)
+    root, weakest, size = _by_cholesky(_with_ridge(G, ridge), columns, no_shift)
     contraction, left = epsilon(G.dtype) * size**2, error_left(T, ridge, root.inverse, weakest)
     # With no steps to follow, the factor itself must have half the digits.
     trusted = (contraction < (epsilon(G.dtype) ** 0.5 if unshifted else 1 / TRUST)) & (
@@ -120,8 +122,11 @@ def in_own_precision(
     return lax.cond(failed, reveal, lambda: (root, G))
 
 
-def _by_cholesky(G: Square, columns: Columns, shift: Array) -> Root:
-    """The root of G + Δ, as if the columns were independent, or NaN. It needs no scaling."""
+def _by_cholesky(G: Square, columns: Columns, shift: Array) -> tuple[Root, Block, Scalar]:
+    """The root of G + Δ, as if the columns were independent, or NaN. It needs no scaling.
+
+    With it come the `power_steps` of M for unit columns.
+    """
     live, identity = columns.lengths > 0, jnp.eye(len(G), dtype=G.dtype)
     shifted = jnp.where(live[None] & live[:, None], G + entrywise(shift, identity), identity)
     # LAPACK reads and writes by columns, so these transposes cancel XLA's own.
@@ -132,10 +137,11 @@ def _by_cholesky(G: Square, columns: Columns, shift: Array) -> Root:
     M = by_rows(M.conj().T)
     scale = ratio(1, columns.lengths)
     unit_norm = jnp.sqrt(power_steps(times(scale, entrywise(scale, G)), 2)[1])
-    condition = jnp.maximum(unit_norm * power_steps(M, 4, columns.lengths)[1], 1)
-    count, pivots = columns.live, jnp.diagonal(lower).real
+    weakest, size = power_steps(M, 4, columns.lengths)
+    condition = jnp.maximum(unit_norm * size, 1)
+    count, pivots = columns.live, diagonal(lower)
     root = plain_root(M, columns.lengths, count, count, condition, pivots)
-    return root._replace(shift=shift, independent=jnp.array(True))
+    return root._replace(shift=shift, independent=jnp.array(True)), weakest, size
 
 
 def error_left(T: LinearMap, ridge: Scalar | None, inverse: Square, y: Block) -> Scalar:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from tajax._blocks.double import Precision
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Scalar, epsilon, ratio, squared
-from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, power_iterates
+from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, diagonal, power_iterates
 
 # Columns are graded if their lengths differ by more than this factor.
 _GRADED = 8
@@ -34,18 +34,17 @@ def norm_of(G: Square) -> Scalar:
     """A lower bound on ‖T‖, from TᴴT."""
     if len(G) > FEW_COLUMNS:
         *_, before, v = power_iterates(G, 3)
-        diagonal = jnp.tile(jnp.diagonal(G).real, len(v))
         squares = [squared(v).ravel(), squared(before).ravel()]
-        last, previous, longest = in_one_pass(squares, [diagonal])
+        last, previous, longest = in_one_pass(squares, [jnp.tile(diagonal(G), len(v))])
         return jnp.sqrt(jnp.maximum(longest, jnp.sqrt(ratio(last, previous))))
-    diagonal = jnp.where(jnp.eye(len(G), dtype=bool), G.real, 0).ravel()
-    squares, trace, longest = in_one_pass([squared(G).ravel(), diagonal], [diagonal])
+    own = jnp.where(jnp.eye(len(G), dtype=bool), G.real, 0).ravel()
+    squares, trace, longest = in_one_pass([squared(G).ravel(), own], [own])
     return jnp.sqrt(jnp.maximum(longest, ratio(squares, trace)))
 
 
 def column_lengths(G: Square, ridge: Scalar | None) -> Float[Array, " s"]:
     """Those of T with the ridge's rows, from TᴴT."""
-    return jnp.sqrt(jnp.diagonal(G).real + (0 if ridge is None else ridge))
+    return jnp.sqrt(diagonal(G) + (0 if ridge is None else ridge))
 
 
 def without_noise_columns(lengths: Float[Array, "... n"]) -> Float[Array, "... n"]:

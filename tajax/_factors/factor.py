@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from tajax._blocks.double import Packed, Precision
@@ -70,9 +71,9 @@ def plain_root(
     return Root(M, jnp.zeros_like(lengths), lengths, *flags, zero, zero, rank, condition, pivots)
 
 
-def leak_of(norm: Scalar, square: Scalar) -> Scalar:
-    """From ‖G‖ and ‖G⁺‖². G's rounding tilts its null space, by that rounding times ‖G⁺‖."""
-    return _ROUNDING * epsilon(norm.dtype) * norm * square
+def leak_of(sensitivity: Scalar) -> Scalar:
+    """From ‖G‖ ‖G⁺‖². G's rounding tilts its null space, by that rounding times ‖G⁺‖."""
+    return _ROUNDING * epsilon(sensitivity.dtype) * sensitivity
 
 
 class Spectrum(NamedTuple):
@@ -127,6 +128,11 @@ def restored(root: Root, precision: Precision) -> Root:
 def product(left: Array, right: Array) -> Array:
     """The product of two matrices, at full precision."""
     return matmul("ij,jk->ik", left, right)
+
+
+def diagonal(matrix: Square) -> Float[Array, " s"]:
+    """The real part of it, as a slice. `jnp.diagonal` would compile a gather and two branches."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1]).real
 
 
 def power_iterates(

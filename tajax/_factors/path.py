@@ -13,7 +13,16 @@ from jaxtyping import Array, Float, Int
 
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.vectors import Flags, Scalar, Scalars, column_squares, ratio, times
-from tajax._factors.factor import CUTOFF, Factor, Root, Spectrum, Square, plain_root, product
+from tajax._factors.factor import (
+    CUTOFF,
+    Factor,
+    Root,
+    Spectrum,
+    Square,
+    diagonal,
+    plain_root,
+    product,
+)
 
 # The eigenvectors of a 64-bit G serve up to this κ², where they leave six digits.
 _MOST_SQUARED_CONDITION = 1e10
@@ -26,7 +35,7 @@ def path_root(reduced: Square, precision: Precision) -> tuple[Root, Spectrum]:
     """From a 64-bit G, or else from R."""
     reduced = jnp.where(jnp.isfinite(reduced), reduced, 0)
     G = reduced if precision.is_double else product(reduced.conj().T, reduced)
-    lengths = jnp.sqrt(jnp.diagonal(G).real)
+    lengths = jnp.sqrt(diagonal(G))
     live, identity = lengths > 0, jnp.eye(len(G), dtype=G.dtype)
     # Columns of zeros are set apart, beyond one end of the spectrum, and come first.
     beyond = 2 * jnp.linalg.norm(lengths) + 1

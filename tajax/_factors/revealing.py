@@ -6,6 +6,7 @@ the least norm in the user's units, so M's range must be the row space in those.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -60,6 +61,7 @@ class Revealed(NamedTuple):
         return jnp.maximum(jnp.sqrt(self.squares[0]) * self.gain, 1)
 
 
+@jax.jit  # so that two branches share a trace
 def spectrum_in_units(G: Square, columns: Columns) -> Revealed:
     """From the eigenvectors of a 64-bit G."""
     scale = ratio(1, columns.units)
@@ -84,7 +86,7 @@ def by_eigenvectors(G: Square, columns: Columns, precision: Precision) -> Root:
     seen = matmul("ji,jk->ik", found.vectors.conj(), times(columns.units, Z))
     image = times(jnp.sqrt(jnp.maximum(found.squares, 0)), seen)
     root = _root(*_on_row_space(Z, image, found.kept), found, columns)
-    return root._replace(leak=leak_of(found.squares[0], found.gain**4))
+    return root._replace(leak=leak_of(found.squares[0] * found.gain**4))
 
 
 def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tuple[Root, Square]:
@@ -125,8 +127,8 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
     that little is large in the user's units, and would mix it into the short one's coefficient.
     """
     V, kept, eps = found.vectors, found.kept, precision.eps
-    packed = lax.linalg.lu(V)[0]
-    L = jnp.tril(packed, -1) + jnp.eye(len(V), dtype=V.dtype)
+    packed, identity = lax.linalg.lu(V)[0], jnp.eye(len(V), dtype=V.dtype)
+    L = jnp.tril(packed, -1) + identity
     # LU is V with its rows sorted, and V is unitary. JAX's own permutation would compile a loop.
     sorted_V = product(L, jnp.triu(packed))
     sorting = (matmul("ij,kj->ik", sorted_V, V.conj()).real > 0.5).astype(V.dtype)
@@ -143,6 +145,6 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
     is_longer = units[:, None] > _LONGER * units[None]
     is_noise = is_longer & (squared(X) < noise) & (noise < _MOST_NOISE**2)
 
-    basis = jnp.where(kept[:, None], jnp.eye(len(X), dtype=X.dtype), jnp.where(is_noise, 0, X))
+    basis = jnp.where(kept[:, None], identity, jnp.where(is_noise, 0, X))
     Z = jnp.where(kept[None], thin_qr(times(units, basis))[0], 0)
     return matmul("ji,jk->ik", sorting, Z)

@@ -67,7 +67,7 @@ def read_static_limits(rtol: Any, max_steps: Any) -> tuple[float | None, int | N
 
 def is_valid(value: Array, *, may_be_infinite: bool = False) -> Bool[Array, ""]:
     """The test of `read_number`, for a value that was traced there."""
-    return jnp.all((value >= 0) & (may_be_infinite | jnp.isfinite(value)))
+    return jnp.all(value >= 0 if may_be_infinite else (value >= 0) & jnp.isfinite(value))
 
 
 def read_steps(steps: Any, name: str) -> int:

@@ -1,7 +1,7 @@
 """The choice between a factor and steps.
 
-It is made from the shape where that settles it. Otherwise plain steps come first, since a large
-system that is easy needs no factor. They go on while they seem the quicker way.
+It is made from the shape where that settles it. Otherwise plain steps may spend a part of the
+factor's cost, since a large system that is easy needs no factor.
 """
 
 import math
@@ -36,10 +36,10 @@ _EIGENVECTORS_COST = 1.0, 500
 _GRAM_COST = 0.12
 _READINGS = 3
 
-# Plain steps are tried if the factor costs this many of them. Their pace is judged from the second
-# figure's part of that cost on. The last few steps that `max_steps` allows are kept for the factor.
-_WORTH_TRYING, _GRACE = 64, 1 / 4
-_FOR_THE_FACTOR = 16
+# Plain steps may spend this part of the factor's cost, if that buys enough to finish a solve. On a
+# sparse A, whose factor may need eigenvectors, steps that are well on their way may spend it all.
+_PATIENCE = 0.25
+_FEWEST_STEPS = 16
 
 # By default, a sparse A's factor is compiled only if it could beat a solve of this many steps for
 # each column of T, and if that solve would take over about half a millisecond.
@@ -65,7 +65,7 @@ class Choice(NamedTuple):
     factors: bool
     """Whether it is compiled."""
     patience: int
-    """How many plain steps may come before it."""
+    """How many plain steps come before it, whatever their pace."""
 
 
 class Chooser(NamedTuple):
@@ -101,7 +101,7 @@ class Chooser(NamedTuple):
         )
         factors &= widens or (cheap < most and most * step >= _WORTH_COMPILING)
         request = request._replace(reveals=widens or dear < most)
-        return Choice(request, fits, factors, _if_enough(min(dear, most / _GRACE)))
+        return Choice(request, fits, factors, _if_enough(min(_PATIENCE * dear, most)))
 
 
 def may_try_steps(A: LinearMap) -> bool:
@@ -112,7 +112,7 @@ def may_try_steps(A: LinearMap) -> bool:
 def _dense_patience(A: LinearMap, columns: int) -> int:
     s = min(A.shape)
     cost = _GRAM_COST * s * math.prod(A.shape) + _cost(_CHOLESKY_COST, s)
-    return _if_enough(cost / step_cost(A, columns))
+    return _if_enough(_PATIENCE * cost / step_cost(A, columns))
 
 
 def _cost(kind: tuple[float, float], s: int) -> float:
@@ -120,7 +120,7 @@ def _cost(kind: tuple[float, float], s: int) -> float:
 
 
 def _if_enough(steps: float) -> int:
-    return math.floor(steps) if steps >= _WORTH_TRYING else 0
+    return math.floor(steps) if steps >= _FEWEST_STEPS else 0
 
 
 def try_plain_steps(
@@ -132,8 +132,10 @@ def try_plain_steps(
     must be small, both by the steps' estimate and by the lengths of T's columns. No κ is small
     enough to match a dense factor in 64 bits.
     """
-    limit = min(choice.patience, monitor.max_steps - _FOR_THE_FACTOR)
-    outcome = _PlainSteps(limit).compute(system, sides, monitor)
+    longest = choice.patience if choice.request.dense else round(choice.patience / _PATIENCE)
+    limit = min(longest, monitor.max_steps - _FEWEST_STEPS)
+    grace = choice.patience if choice.patience < limit else None
+    outcome = _PlainSteps(limit, grace).compute(system, sides, monitor)
     eps, lengths = epsilon(sides.b.dtype), system.T.column_lengths()
     most = (_TRUST * eps) ** -0.5
     easy = (outcome.condition < most) & ~jnp.any((lengths > 0) & (most * lengths < lengths.max()))
@@ -146,9 +148,8 @@ def try_plain_steps(
 
 class _PlainSteps(IterativeMethod):
     limit: int = eqx.field(static=True)
+    grace: int | None = eqx.field(static=True)
 
     def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
-        steps = ConjugateSteps(
-            0, limit=self.limit, grace=math.ceil(_GRACE * self.limit), strictness=_STRICTNESS
-        )
+        steps = ConjugateSteps(0, limit=self.limit, grace=self.grace, strictness=_STRICTNESS)
         return [steps] if self.limit > 0 else []

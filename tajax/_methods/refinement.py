@@ -130,22 +130,27 @@ def _leaked(
     after all. T itself shows how much: G⁺G⁺TᴴTw.
     """
 
-    def matters(w: Block) -> Flags:
-        lengths = jnp.broadcast_to(root.lengths[None], v.shape)
-        sizes = ratio(jnp.abs(w), lengths), jnp.abs(v) * lengths, lengths, ratio(1, lengths)
-        null, size, longest, inverse = in_one_pass(maxima=sizes)
-        is_large = (root.leak * null > _LEAKED * size) & (null > _TILTED * size)
-        return is_large & ~root.independent & (longest * inverse <= _MOST_GRADED)
-
     def one_solve(index: Array, w: Block) -> Block:
         return solve(jnp.where(index == 0, T.rmatvec(T.matvec(w)), w))
 
     def mend(_: Block) -> Block:
-        needed = matters(w := null_part())
+        needed = _may_leak(root, v, w := null_part())
         solves = 2 * any_in_batch(needed).astype(jnp.int32)
         return lax.fori_loop(jnp.int32(0), solves, one_solve, choose(needed, w, 0))
 
-    return unless_zero(mend, v, matters(pull))  # w is a part of the pull
+    return unless_zero(mend, v, _may_leak(root, v, pull))  # w is a part of the pull
+
+
+@jax.jit
+def _may_leak(root: Root, v: Block, w: Block) -> Flags:
+    """Whether a null part of this size may have moved v."""
+    lengths = jnp.broadcast_to(root.lengths[None], v.shape)
+    gains = ratio(1, lengths)
+    null, size, longest, gain = in_one_pass(
+        maxima=[jnp.abs(w) * gains, jnp.abs(v) * lengths, lengths, gains]
+    )
+    is_large = (root.leak * null > _LEAKED * size) & (null > _TILTED * size)
+    return is_large & ~root.independent & (longest * gain <= _MOST_GRADED)
 
 
 class _Series(NamedTuple):

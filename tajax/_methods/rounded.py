@@ -136,7 +136,9 @@ def _shared_factor(
     zero = jnp.zeros(1, system.norm.dtype)
     least = None if ridges is None else jnp.min(ridges)[None]
     sample = Sides(probe(system.A.shape[0], system.A.dtype), least, zero, zero)
-    suffice = try_plain_steps(system, sample, Monitor(2 * choice.patience), choice)[1]
+    suffice = try_plain_steps(
+        system, sample, Monitor(method.default_max_steps(system.short)), choice
+    )[1]
     build = partial(build_factor, system.A, ridges, choice.request)
     return lax.cond(any_in_batch(~suffice), build, none)
 

@@ -118,7 +118,8 @@ def run_stages(stages: Sequence[Stage], system: System, sides: Sides, monitor: M
         progress = lax.while_loop(unfinished, one_round, (progress, zero, zero))[0]
     (iterate, steps, log), lengths = progress.loop, system.known_lengths()
     terms = None if lengths is None else inner(jnp.abs(_unknowns(system, iterate.x)), lengths[None])
-    success = stopping.converged_code(system, sides, iterate.norms, terms)
+    holds = stopping.promises(system, sides, iterate.norms)
+    success = stopping.converged_code(sides, iterate.norms, holds, terms)
     usable = ~progress.broken | (steps > 0)
     inverse_norm = iterate.inverse_norm
     if sides.start is None:

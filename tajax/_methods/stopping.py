@@ -107,15 +107,14 @@ def promises(system: System, sides: Sides, norms: Norms) -> Tests:
 
 
 def converged_code(
-    system: System, sides: Sides, norms: Norms, terms: Scalars | None = None
+    sides: Sides, norms: Norms, holds: Tests, terms: Scalars | None = None
 ) -> Int[Array, " k"]:
-    """The status of an x that keeps a promise.
+    """The status of an x that keeps one of the `promises`.
 
     `terms` is Σ |xⱼ| ‖aⱼ‖, if it is known. The rounding in Ax is relative to that, which for
     columns in different units is far below ‖A‖ ‖x‖.
     """
-    holds, tolerance = promises(system, sides, norms), sides.atol + sides.rtol * norms.b
-    credible = _MOST_CALLED_SOLVED * norms.b
+    tolerance, credible = sides.atol + sides.rtol * norms.b, _MOST_CALLED_SOLVED * norms.b
     if terms is not None:
         credible = jnp.minimum(credible, CHECK * epsilon(terms.dtype) * (norms.b + terms))
     far = (norms.b > 0) & (norms.residual > tolerance + credible) & holds.stationary
@@ -135,5 +134,5 @@ def judge(system: System, sides: Sides, x: Block) -> tuple[Norms, Tests, Int[Arr
     if sides.ridge is not None:  # as rows below A
         residual_norm = jnp.hypot(residual_norm, jnp.sqrt(sides.ridge) * x_norm)
     norms = Norms(b_norm, x_norm, residual_norm, pull)
-    code = converged_code(system, sides, norms, None if lengths is None else terms)
-    return norms, promises(system, sides, norms), code
+    holds = promises(system, sides, norms)
+    return norms, holds, converged_code(sides, norms, holds, None if lengths is None else terms)

@@ -30,7 +30,7 @@ from tajax._blocks.vectors import (
     squared,
     times,
 )
-from tajax._factors.factor import CUTOFF, product
+from tajax._factors.factor import CUTOFF, diagonal, product
 from tajax._factors.qr import thin_qr, triangle_of
 
 # With a mean under this many times its spread, a column's errors are under 3 eps of it, as a rule.
@@ -141,7 +141,7 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
     Q, R = thin_qr(spanning)
     basis = jnp.where(chosen[None], Q, 0)
     # Centring leaves one combination of a wide matrix's rows at 0, as a weight of 0 does.
-    count, volume = in_one_pass([dropped.astype(values.dtype), squared(jnp.diagonal(R))])
+    count, volume = in_one_pass([dropped.astype(values.dtype), diagonal(R)])
     removed = count > (n - alive if m >= n else 1 + m - rows)
     changed = removed & (noisiest > 0) & jnp.isfinite(volume)
     features = jnp.where(

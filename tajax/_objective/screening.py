@@ -27,7 +27,7 @@ def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | 
         return size
 
     def marked() -> Scalar:
-        return largest(largest(jnp.atleast_2d(marked_sizes(*_stored(A, root_weights), mark))))
+        return jnp.max(marked_sizes(*_stored(A, root_weights), mark), initial=0)
 
     # Reading the bits is slower than the norm, and only a tiny A needs it.
     return jnp.where(lax.cond(any_in_batch(size <= mark), marked, lambda: size) == mark, mark, size)
@@ -47,6 +47,7 @@ def matrix_fault(size: Scalar) -> Fault:
     return find_fault({"A": ~jnp.isfinite(size), "tiny A": size == mark})
 
 
+@jax.jit  # so that a solve traces it once
 def sides_fault(problem: Problem, b: Block, start: Block | None) -> tuple[Fault, Scalars]:
     """The problem's fault or that of a masked b or a start, and the weighted b's largest entry."""
     mark, factors = underflow_mark(b.dtype, in_matrix=False), problem.root_weights

@@ -48,10 +48,11 @@ def guard_on_mesh(
     if on_failure in ("nan", "ignore"):
         failed = code == NONFINITE if on_failure == "ignore" else ~is_converged(code)
         return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
-    worst = max_in_batch(jnp.maximum(1 + message_index(code, fault), 0))
+    worst = max_in_batch(1 + message_index(code, fault))  # it is 0 at the least
     check = _on_every_device(partial(_check, subject), mesh_of(code))
-    zero = jnp.where(worst > 0, 0, check(worst))
-    results = jnp.where(worst > 0, jnp.nan, jnp.ones_like(like)), riders
+    failed = worst > 0
+    zero = jnp.where(failed, 0, check(worst))
+    results = jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
     return jax.tree.map(lambda part: part + zero.astype(part.dtype), results)
 
 

@@ -127,8 +127,8 @@ def _solve(precision: Precision, stored: Kept, ridge: Array, units: Array) -> tu
         (norms, size, matmul("kn,n->k", jnp.abs(y), root.lengths))
     )
     system, sides = System(None, size, wide=False, rough=False), Sides(None, None, 0, 0)  # type: ignore[arg-type]
-    code = stopping.converged_code(system, sides, norms, terms)
-    code = jnp.where(stopping.promises(system, sides, norms).either, code, STALLED)
+    holds = stopping.promises(system, sides, norms)
+    code = jnp.where(holds.either, stopping.converged_code(sides, norms, holds, terms), STALLED)
     factor = Factor(kept(root, precision), precision.pack(reduced), None, True, True)
     return (
         factor,

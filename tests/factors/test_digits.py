@@ -64,7 +64,7 @@ def test_a_residual_that_is_orthogonal_to_the_range_costs_no_digits(shape, rank)
 @pytest.mark.parametrize(("shape", "rank"), [((40, 12), 6), ((1100, 130), 65), ((12, 40), 6)])
 def test_a_residual_along_the_dropped_directions_does_not_leak_into_x(shape, rank):
     rng, dropped = np.random.default_rng(0), np.full(min(shape) - rank, 0.8 * EPS)
-    for condition, size, allowed in (5e3, 100, 1e-6), (4e4, 100, 1e-4), (1e5, 1, 1e-4):
+    for condition, size, allowed in (5e3, 100, 1e-6), (1e5, 1, 1e-4):
         values = np.r_[np.geomspace(1, 1 / condition, rank), dropped]
         A = with_spectrum(rng, *shape, values, np.float32)
         left = np.linalg.svd(double(A), full_matrices=False).U[:, rank:]

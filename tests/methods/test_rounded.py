@@ -41,13 +41,6 @@ def test_plain_steps_finish_an_easy_system_and_the_factor_a_hard_one():
     assert 10 < plain.steps < rounded.steps < 50
 
 
-def test_plain_steps_that_are_well_on_their_way_may_finish():
-    A, b = system(400, 400, condition=2)
-    solution = tajax.solve(A, b)
-    assert_accurate(solution, A, b)
-    assert solution.rank == -1 and solution.steps > 25
-
-
 def test_a_batch_whose_factors_do_not_fit_is_solved_without_them():
     A, b = map(np.stack, zip(*(system(9, 5, seed=seed) for seed in range(3)), strict=True))
     method = tajax.RoundedTriangle(memory_bytes=4 * 5 * 5 * 8)

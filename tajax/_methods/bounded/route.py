@@ -109,7 +109,7 @@ def _found(
     misses = norms.residual > level + sides.atol + sides.rtol * norms.b
     binds = projected.stationary & ((pushed.any(axis=1) & misses) | ~plain.either)
     terms = jnp.sum(lengths * jnp.abs(x), axis=1)
-    code = jnp.where(binds, ON_BOUNDARY, stopping.converged_code(system, sides, unprojected, terms))
+    code = jnp.where(binds, ON_BOUNDARY, stopping.converged_code(sides, unprojected, plain, terms))
     code = status_code(code, point.finished & projected.either, usable, point.steps, monitor)
     if p:
         code = jnp.where(
