@@ -30,7 +30,7 @@ def _max_batched(_size: int, _batched: list[bool], values: Array) -> tuple[Array
 
 
 def max_in_batch(values: Array) -> Shaped[Array, ""]:
-    """The largest of non-negative `values`, over all batch items."""
+    """The largest of `values` and 0, over all batch items."""
     return _max(lax.stop_gradient(values))
 
 

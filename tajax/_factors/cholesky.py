@@ -26,6 +26,7 @@ from tajax._factors.factor import (
     Root,
     Square,
     diagonal,
+    for_lapack,
     leak_of,
     plain_root,
     power_iterates,
@@ -129,11 +130,10 @@ def _by_cholesky(G: Square, columns: Columns, shift: Array) -> tuple[Root, Block
     """
     live, identity = columns.lengths > 0, jnp.eye(len(G), dtype=G.dtype)
     shifted = jnp.where(live[None] & live[:, None], G + entrywise(shift, identity), identity)
-    # LAPACK reads and writes by columns, so these transposes cancel XLA's own.
     with jax.debug_nans(False):  # NaN is an answer here
-        lower = lax.linalg.cholesky(shifted.conj().T, symmetrize_input=False)
-    units = jnp.where(live[:, None], identity, 0).T
-    M = lax.linalg.triangular_solve(lower, units, left_side=True, lower=True)
+        lower = lax.linalg.cholesky(for_lapack(shifted), symmetrize_input=False)
+    live_identity = for_lapack(jnp.where(live[:, None], identity, 0))
+    M = lax.linalg.triangular_solve(lower, live_identity, left_side=True, lower=True)
     M = by_rows(M.conj().T)
     scale = ratio(1, columns.lengths)
     unit_norm = jnp.sqrt(power_steps(times(scale, entrywise(scale, G)), 2)[1])

@@ -66,7 +66,7 @@ class Root(NamedTuple):
 def plain_root(
     M: Square, lengths: Array, live: Array, rank: Array, condition: Scalar, pivots: Array
 ) -> Root:
-    """The root with MMᴴ = G⁺, which needs no shift. `live` counts the columns that are."""
+    """A root with no shift, contraction or leak. `live` counts the columns that are not dead."""
     zero, flags = jnp.zeros_like(condition), (live == len(M), rank == live, jnp.array(False))
     return Root(M, jnp.zeros_like(lengths), lengths, *flags, zero, zero, rank, condition, pivots)
 
@@ -128,6 +128,11 @@ def restored(root: Root, precision: Precision) -> Root:
 def product(left: Array, right: Array) -> Array:
     """The product of two matrices, at full precision."""
     return matmul("ij,jk->ik", left, right)
+
+
+def for_lapack(hermitian: Square) -> Square:
+    """The same matrix, as a transpose. LAPACK reads by columns, so XLA need not make its own."""
+    return hermitian.conj().T
 
 
 def diagonal(matrix: Square) -> Float[Array, " s"]:

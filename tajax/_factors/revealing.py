@@ -17,7 +17,7 @@ from tajax._blocks.products import by_rows, matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Scalar, entrywise, epsilon, ratio, squared, times
 from tajax._factors.columns import Columns
-from tajax._factors.factor import CUTOFF, Root, Square, leak_of, plain_root, product
+from tajax._factors.factor import CUTOFF, Root, Square, for_lapack, leak_of, plain_root, product
 from tajax._factors.qr import thin_qr
 
 # A coefficient of a dependent column is taken for noise under this many eps, times its own
@@ -66,7 +66,7 @@ def spectrum_in_units(G: Square, columns: Columns) -> Revealed:
     """From the eigenvectors of a 64-bit G."""
     scale = ratio(1, columns.units)
     unit_gram = times(scale, entrywise(scale, G))
-    V, squares = lax.linalg.eigh(-unit_gram.conj().T, symmetrize_input=False)
+    V, squares = lax.linalg.eigh(for_lapack(-unit_gram), symmetrize_input=False)
     least = jnp.maximum(columns.cutoff**2, -CUTOFF * epsilon(G.dtype) * squares[0])
     return Revealed.of(V, -squares, least)
 

@@ -65,7 +65,7 @@ class Choice(NamedTuple):
     factors: bool
     """Whether it is compiled."""
     patience: int
-    """How many plain steps come before it, whatever their pace."""
+    """How many plain steps come before it."""
 
 
 class Chooser(NamedTuple):
@@ -132,14 +132,17 @@ def try_plain_steps(
     must be small, both by the steps' estimate and by the lengths of T's columns. No κ is small
     enough to match a dense factor in 64 bits.
     """
-    longest = choice.patience if choice.request.dense else round(choice.patience / _PATIENCE)
+    # More steps would be wasted where a factor in 64 bits may be needed for its digits.
+    is_widening = is_widened(system.A, choice.request.double)
+    may_go_on = not (choice.request.dense or is_widening)
+    longest = round(choice.patience / _PATIENCE) if may_go_on else choice.patience
     limit = min(longest, monitor.max_steps - _FEWEST_STEPS)
     grace = choice.patience if choice.patience < limit else None
     outcome = _PlainSteps(limit, grace).compute(system, sides, monitor)
     eps, lengths = epsilon(sides.b.dtype), system.T.column_lengths()
     most = (_TRUST * eps) ** -0.5
     easy = (outcome.condition < most) & ~jnp.any((lengths > 0) & (most * lengths < lengths.max()))
-    if choice.request.dense and is_widened(system.A, choice.request.double):
+    if choice.request.dense and is_widening:
         easy = jnp.zeros_like(easy)
     size = norm(sides.b) + system.norm * norm(outcome.x)
     loose = (sides.rtol > CUTOFF * eps) | (sides.atol > CUTOFF * eps * size)

@@ -67,21 +67,24 @@ def take_steps(
     def advance(loop: Loop[State]) -> Loop[State]:
         active, log = is_active(loop), loop.log
         state, steps = step(loop.state, active), loop.steps + active.astype(jnp.int32)
-        if (
-            view
-            and monitor.observer
-            and sides
-            and sides.x_unit is not None
-            and sides.b_unit is not None
-        ):
-            x, residual_norm, radius = view(state)
-            radius = None if radius is None else sides.x_unit * radius
-            x, residual_norm = times(sides.x_unit, x), sides.b_unit * residual_norm
-            log = monitor.observer(log, Snapshot(steps, active, x, residual_norm, radius))
+        if view is not None and sides is not None and monitor.observer is not None:
+            log = observe(monitor, sides, log, steps, active, view(state))
         return Loop(state, steps, log)
 
     with jax.named_scope("steps"):
         return lax.while_loop(lambda loop: any_in_batch(is_active(loop)), advance, start)
+
+
+def observe(
+    monitor: Monitor, sides: Sides, log: PyTree, steps: Array, active: Flags, view: View
+) -> PyTree:
+    """The log, once the observer has seen a step. Only a forward solve has units to show it in."""
+    if monitor.observer is None or sides.x_unit is None or sides.b_unit is None:
+        return log
+    x, residual_norm, radius = view
+    radius = None if radius is None else sides.x_unit * radius
+    x, residual_norm = times(sides.x_unit, x), sides.b_unit * residual_norm
+    return monitor.observer(log, Snapshot(steps, active, x, residual_norm, radius))
 
 
 def status_code(

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from tajax._blocks.control import each_row, unless_zero
-from tajax._blocks.double import Precision, in_precision
+from tajax._blocks.double import Packed, Precision, in_precision
 from tajax._blocks.queueing import update_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, largest, norm
 from tajax._factors.building import own_root
 from tajax._factors.factor import Root, Square, restored
 from tajax._factors.path import at_ridges
-from tajax._methods.driver import Loop, Monitor, View, take_steps
+from tajax._methods.driver import Monitor, View, observe
 from tajax._methods.refinement import Solved, Task, by_normal_equations, by_refinement
 from tajax._methods.system import Sides, System
 from tajax._operators.dense import DenseMap
@@ -37,29 +37,35 @@ def solve_factored(
     sides: Sides,
     monitor: Monitor,
     *,
-    seldom: bool = False,
+    skips_zero: bool = False,
 ) -> Found:
     """Solve the augmented system with the `given` long and short sides, or else for `sides.b`.
 
-    A short side that is `seldom` anything but 0 gives zeros at no cost.
+    If it `skips_zero`, a short side of 0 gives zeros at no cost.
     """
     assert system.factor is not None
-    work = partial(_solve, monitor, seldom)
+    work = partial(_solve, monitor, skips_zero)
     return in_precision(work, system.A.dtype, system.factor.double, system, given, sides)
 
 
 def _solve(
-    monitor: Monitor, seldom: bool, precision: Precision, system: System, given: Any, sides: Sides
+    monitor: Monitor,
+    skips_zero: bool,
+    precision: Precision,
+    system: System,
+    given: Any,
+    sides: Sides,
 ) -> Found:
     factor, A = system.factor, widened(system.A, precision, beside_gram=not system.prepared)
     assert factor is not None
-    # These are made outside any branch, where XLA finds them at hand. A prepared G never is.
-    reduced: Any = factor.reduced if system.prepared else precision.unpack(factor.reduced)
+    # A branch would make these again, so they are made here. But a prepared G, which takes a pass
+    # to unpack, is left to the few solves that read it.
+    reduced = factor.reduced if system.prepared else precision.unpack(factor.reduced)
     parts = A, restored(factor.root, precision), reduced
     solve = partial(_for_each_ridge, monitor, precision, system, *parts, sides)
-    return (
-        unless_zero(lambda _: solve(given), given[1], largest(given[1])) if seldom else solve(given)
-    )
+    if not skips_zero:
+        return solve(given)
+    return unless_zero(lambda _: solve(given), given[1], largest(given[1]))
 
 
 def _for_each_ridge(
@@ -68,7 +74,7 @@ def _for_each_ridge(
     system: System,
     A: LinearMap,
     root: Root,
-    reduced: Square,
+    reduced: Square | Packed,
     sides: Sides,
     given: Any,
 ) -> Found:
@@ -76,7 +82,7 @@ def _for_each_ridge(
     assert factor is not None
     ridge, size = precision.widen((sides.ridge, system.norm))
     if given is None:
-        task = _for_b(system, A, sides, precision)
+        task = _for_b(system, sides, precision)
     else:
         long, short = precision.widen(given)
         task = Task(long, short, None, ridge, None, fits=long is not None)
@@ -96,26 +102,27 @@ def _for_each_ridge(
     root, gains = root._replace(independent=root.independent | used), jnp.where(used, at.gains, 1)
     solved = solve(root, reduced, replace(task, gains=gains), sides, monitor)
     found = solved, jnp.where(used, at.rank, rank), jnp.where(used, at.condition, condition)
-    waiting = used & ~at.served & (ridge >= 0)
+    waiting, whole = used & ~at.served & (ridge >= 0), precision.unpack(reduced)
 
     def alone(row: tuple[Task, Sides]) -> Found:
         task, sides = jax.tree.map(lambda part: part[None], row)
-        own, its_reduced = own_root(reduced, row[0].ridge, size, max(A.shape), precision)
+        own, its_reduced = own_root(whole, row[0].ridge, size, max(A.shape), precision)
         solved = solve(own, its_reduced, task, sides, Monitor(monitor.max_steps))
         return jax.tree.map(lambda part: part[0], solved), own.rank, own.condition
 
     def update(rows: tuple[Task, Sides], _: Found, __: Flags) -> Found:
         return each_row(alone, rows)
 
-    group = max(1, _GROUP_ENTRIES // reduced.size)
+    group = max(1, _GROUP_ENTRIES // whole.size)
     return precision.narrow(update_rows(update, group, waiting, (task, sides), found))
 
 
-def _for_b(system: System, A: LinearMap, sides: Sides, precision: Precision) -> Task:
+def _for_b(system: System, sides: Sides, precision: Precision) -> Task:
     """b is the long side of a tall A's system, and minus the short side of a wide one's."""
     b, start, ridge = precision.widen((sides.b, sides.start, sides.ridge))
-    if isinstance(A, RowScaled) and sides.unweighted is not None and precision.is_double:
-        b = entrywise(A.factors, precision.widen(sides.unweighted))
+    if isinstance(system.A, RowScaled) and sides.unweighted is not None and precision.is_double:
+        roots = jnp.sqrt(precision.widen(system.A.weights))
+        b = entrywise(roots, precision.widen(sides.unweighted))
     # The steps need no start. It only chooses among the minimisers, where there are many.
     start = None if start is None else choose(~system.is_damped(sides.ridge), start, 0)
     if system.wide:
@@ -128,7 +135,7 @@ def _with_root(
     A: LinearMap,
     precision: Precision,
     root: Root,
-    reduced: Square,
+    reduced: Square | Packed,
     task: Task,
     sides: Sides,
     monitor: Monitor,
@@ -141,19 +148,16 @@ def _with_root(
         x = precision.narrow(u if system.wide else v)
         return x, norm(sides.b - system.A.matvec(x)), None
 
+    # The normal equations count as one step. If none is allowed, the other way returns the start.
     if precision.is_double and monitor.max_steps > 0:
-        solved = by_normal_equations(T, reduced, root, task, precision, mends=sides.b is not None)
-        if monitor.observer is not None:  # it is shown the one step that this is
-            shown = Loop((solved.u, solved.v), 0 * solved.steps, sides.log)
-            steps = take_steps(
-                lambda uv, _: uv,
-                lambda loop: loop.steps < 1,
-                lambda uv: view(*uv),
-                shown,
-                sides,
-                monitor,
+        solved = by_normal_equations(
+            T, reduced, root, task, precision, corrects_leak=sides.b is not None
+        )
+        if monitor.observer is not None:
+            log = observe(
+                monitor, sides, sides.log, solved.steps, solved.settled, view(*solved[:2])
             )
-            solved = solved._replace(log=steps.log)
+            solved = solved._replace(log=log)
     else:
         solved = by_refinement(T, root, task, sides, monitor, view, precision)
     null_part = solved.null_part

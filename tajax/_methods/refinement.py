@@ -53,8 +53,8 @@ _SHED_FIRST = 2
 _STILL_SHEDDING, _RESTORED = 1e-6, 1e-5
 _MOST_SHEDDINGS, _MOST_TERMS_AFTER = 9, 6
 
-# A null_part is mended if it may have moved v by the first part. Under the second part of v, that
-# is 1e-4 at the cutoff, and a spectrum with no gap leaves as much.
+# A null_part is mended if it may have moved v by the first part of v, unless it is itself under the
+# second. That one moves v by 1e-4 at the most, and every spectrum with no gap leaves as much.
 _LEAKED, _TILTED = 1e-7, 1e-10
 
 # Among columns whose lengths differ by more than this, mending it would only add noise.
@@ -96,7 +96,13 @@ class Solved(NamedTuple):
 
 
 def by_normal_equations(
-    T: LinearMap, G: Square | Packed, root: Root, task: Task, precision: Precision, *, mends: bool
+    T: LinearMap,
+    G: Square | Packed,
+    root: Root,
+    task: Task,
+    precision: Precision,
+    *,
+    corrects_leak: bool,
 ) -> Solved:
     """With a 64-bit G, in which one step reaches the answer."""
     solve = partial(pseudoinverse, root, task.gains)
@@ -107,7 +113,7 @@ def by_normal_equations(
 
     pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
     v = solve(pull) if task.anchor is None else task.anchor + solve(pull - gram_times(task.anchor))
-    if mends:
+    if corrects_leak:
         v = v + _leaked(T, root, solve, v, pull, lambda: pull - gram_times(v))
     u, null_part = _plus(task.long, -T.matvec(v)), pull - gram_times(v)
     ones = jnp.ones(len(v), jnp.int32)
@@ -138,7 +144,7 @@ def _leaked(
         solves = 2 * any_in_batch(needed).astype(jnp.int32)
         return lax.fori_loop(jnp.int32(0), solves, one_solve, choose(needed, w, 0))
 
-    return unless_zero(mend, v, _may_leak(root, v, pull))  # w is a part of the pull
+    return unless_zero(mend, v, _may_leak(root, v, pull))  # w is seldom larger, and takes a product
 
 
 @jax.jit

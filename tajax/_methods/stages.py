@@ -24,8 +24,10 @@ from tajax._blocks.vectors import (
     Flags,
     Scalars,
     choose,
+    entrywise,
     epsilon,
     inner,
+    largest,
     norm,
     ratio,
     safe_norm,
@@ -53,7 +55,7 @@ class Stage(eqx.Module):
     limit: int | None = eqx.field(static=True, default=None, kw_only=True)
     """The steps after which the next stage takes over."""
     grace: int | None = eqx.field(static=True, default=None, kw_only=True)
-    """The steps after which it goes on only at a pace that would finish within the limit."""
+    """The steps after which it goes on only if its digits so far would let it meet the limit."""
     strictness: int = eqx.field(static=True, default=1, kw_only=True)
     """How many times tighter than usual its stopping rules are."""
     group: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -198,15 +200,14 @@ def _take_stage(
     A, (iterate, steps, log) = with_ridge(system, sides), progress.loop
     unit = jnp.ones_like(iterate.norms.b) if progress.unit is None else progress.unit
     x_unit = None if sides.x_unit is None else sides.x_unit * unit
-    pending, b_norm = _pending(progress, monitor), iterate.norms.b
+    pending, b_norm, lengths = _pending(progress, monitor), iterate.norms.b, system.known_lengths()
+    shares = None if lengths is None else ratio(lengths, largest(lengths))
 
     def unfinished(loop: Loop[tuple[Any, _Iterate]]) -> Flags:
         norms = loop.state[1].norms
         stops = stopping.stopping_rules(system, sides, norms, stage.strictness).either
         limit: Any = stage.limit
-        if (
-            stage.grace is not None
-        ):  # squared, since the last digits come more slowly than the first
+        if stage.grace is not None:  # squared, as the last digits come more slowly than the first
             limit = jnp.maximum(stage.grace, limit * stopping.progress(system, sides, norms) ** 2)
         in_turn = limit is None or (loop.steps - steps).astype(b_norm.dtype) < limit
         return pending & ~stops & jnp.isfinite(sum(norms)) & in_turn
@@ -214,8 +215,10 @@ def _take_stage(
     def measured(state: Any, old: _Iterate, active: Flags) -> tuple[Any, _Iterate]:
         # Only the iterate is frozen. What else a finished column's state does concerns nobody.
         x = choose(active, state.x, old.x)
-        # With columns in units so different that they need a preconditioner, ‖A‖ ‖x‖ means little.
-        length = norm(_unknowns(system, x)) if system.preconditioner is None else 0 * b_norm
+        # Among columns in different units, ‖A‖ ‖x‖ overstates the rounding in Ax. So a short column
+        # counts for less, and with units that need a preconditioner, none counts.
+        length = norm(entrywise(shares, _unknowns(system, x)))
+        length = length if system.preconditioner is None else 0 * length
         norms = Norms(
             b_norm, unit * length, unit * state.residual_norm, unit * state.direction_norm
         )

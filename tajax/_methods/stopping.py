@@ -79,7 +79,7 @@ def stopping_rules(system: System, sides: Sides, norms: Norms, strictness: int =
 
 
 def progress(system: System, sides: Sides, norms: Norms) -> Scalars:
-    """The part of the digits that they ask for which the nearer of those rules has got."""
+    """What part of its digits the nearer of those two rules has so far."""
     goal = sides.rtol + _FIT * epsilon(norms.x.dtype)
     fit = jnp.log(norms.residual / norms.b) / jnp.log(goal + sides.atol / norms.b)
     stationary = jnp.log(norms.direction / (system.norm * norms.residual)) / jnp.log(goal)
@@ -123,7 +123,8 @@ def converged_code(
 
 def judge(system: System, sides: Sides, x: Block) -> tuple[Norms, Tests, Int[Array, " k"]]:
     """The true norms at x, which promises hold, and the status if one does."""
-    residual, lengths = sides.b - system.A.matvec(x), system.known_lengths()
+    factor, residual = None if system.wide else system.factor, sides.b - system.A.matvec(x)
+    lengths = system.known_lengths() if factor is None else factor.root.lengths
     direction = system.A.rmatvec(residual)
     if sides.ridge is not None:
         direction = direction - times(sides.ridge, x)

@@ -58,12 +58,9 @@ class System(eqx.Module):
         return replace(self, norm=jnp.maximum(self.norm, self.A.estimate_norm()), rough=False)
 
     def known_lengths(self) -> Float[Array, " n"] | None:
-        """Those of A's columns, if its factor or its entries give them."""
-        if self.factor is not None and not self.wide:
-            return self.factor.root.lengths
-        return (
-            self.A.column_lengths() if self.A.is_dense or self.A.entry_list() is not None else None
-        )
+        """Those of A's columns, if its entries give them."""
+        is_listed = self.A.is_dense or self.A.entry_list() is not None
+        return self.A.column_lengths() if is_listed else None
 
     def is_damped(self, ridge: Scalars | None) -> Flags:
         """Whether each ridge lifts every singular value above the cutoff."""

@@ -127,7 +127,7 @@ class Inverse(eqx.Module):
 
     def _shortest(self, short: Block) -> Augmented:
         solve = partial(self.augmented, None, need_v=False)
-        # A factor skips zeros by itself.
+        # With a factor, the branch is inside the solve, where it shares the copy of A.
         return unless_zero(solve, short) if self.problem.system.factor is None else solve(short)
 
     def _r_and_z(

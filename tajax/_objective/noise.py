@@ -30,7 +30,7 @@ from tajax._blocks.vectors import (
     squared,
     times,
 )
-from tajax._factors.factor import CUTOFF, diagonal, product
+from tajax._factors.factor import CUTOFF, diagonal, for_lapack, product
 from tajax._factors.qr import thin_qr, triangle_of
 
 # With a mean under this many times its spread, a column's errors are under 3 eps of it, as a rule.
@@ -118,9 +118,8 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
     errors, alive, noisiest, most_gain = in_one_pass(
         [ratio(level, units) ** 2, jnp.sign(units)], [level, ratio(1, units)]
     )
-    dropped = (
-        values**2 <= 1 + errors / rows
-    )  # independent errors add up over a wide matrix's columns
+    # Independent errors add up over the columns of a wide matrix.
+    dropped = values**2 <= 1 + errors / rows
     weak = jnp.where(dropped[None], short, 0)
     if m >= n:
         # A column that meets the noise by chance alone is left as it is.
@@ -153,7 +152,7 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
 def _singular_vectors(T: Array, precision: Precision) -> tuple[Array, Float[Array, " short"]]:
     """T's right singular vectors and its singular values, the least first."""
     if precision.is_double:
-        V, squares = lax.linalg.eigh(row_gram(T.conj().T).conj().T, symmetrize_input=False)
+        V, squares = lax.linalg.eigh(for_lapack(row_gram(T.conj().T)), symmetrize_input=False)
         return V, jnp.sqrt(jnp.maximum(squares, 0))
     R = triangle_of(T)
     _, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(R), R, 0))

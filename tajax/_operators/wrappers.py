@@ -82,8 +82,8 @@ class Scaled(Wrapper):
 class RowScaled(Wrapper):
     """diag(factors) A."""
 
-    weights: Float[Array, " m"]
-    factors: Float[Array, " m"]
+    weights: Float[Array, " #m"]
+    factors: Float[Array, " #m"]
     """Their square roots."""
 
     def matvec(self, x: Block) -> Block:

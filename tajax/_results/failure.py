@@ -48,7 +48,7 @@ def guard_on_mesh(
     if on_failure in ("nan", "ignore"):
         failed = code == NONFINITE if on_failure == "ignore" else ~is_converged(code)
         return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
-    worst = max_in_batch(1 + message_index(code, fault))  # it is 0 at the least
+    worst = max_in_batch(1 + message_index(code, fault))
     check = _on_every_device(partial(_check, subject), mesh_of(code))
     failed = worst > 0
     zero = jnp.where(failed, 0, check(worst))

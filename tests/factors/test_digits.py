@@ -257,6 +257,15 @@ def test_steps_too_judge_a_residual_by_the_terms_of_the_product(kind):
     np.testing.assert_allclose(solution.residual_norm, 80**0.5 / 4, rtol=1e-3)
 
 
+def test_steps_solve_a_system_that_has_one_vast_column():
+    rng, units = np.random.default_rng(0), np.r_[1e6, np.ones(29)]
+    A, x = with_spectrum(rng, 30, 30, np.linspace(1, 2, 30)) * units, 1 / units
+    with jax.enable_x64(True):
+        solution = tajax.solve(A, A @ x, method=tajax.ConjugateTriangle())
+    assert solution.status == tajax.Status.SOLVED
+    assert relative_error(double(solution.x) * units, x * units) < 1e-12
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(110_003, 20), (20, 110_003)])
 def test_a_matrix_that_is_widened_in_runs_gets_every_digit(shape):
