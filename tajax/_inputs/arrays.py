@@ -15,6 +15,11 @@ def is_array_like(value: Any) -> bool:
     return hasattr(value, "__array__") or hasattr(value, "__jax_array__")
 
 
+def is_known(value: Any) -> bool:
+    """Whether the host can read an array's values: it is neither traced nor on other hosts."""
+    return not isinstance(value, jax.core.Tracer) and getattr(value, "is_fully_addressable", True)
+
+
 def as_array(value: Any, name: str) -> Any:
     """`value` as a JAX or NumPy array of numbers. Host data stays on the host, and known."""
     if isinstance(value, jax.Array):

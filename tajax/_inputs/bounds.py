@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from tajax._inputs.arrays import as_array, is_array_like
+from tajax._inputs.arrays import as_array, is_array_like, is_known
 from tajax._operators.frames import Frame, TreeFrame
 from tajax._operators.function import FunctionMap
 from tajax._operators.linear_map import UserMap
@@ -103,13 +103,8 @@ def _read_side(side: Any, as_tree: bool) -> PyTree:
 
 
 def _check_order(lower: Any, upper: Any) -> None:
-    def known(side: Any, otherwise: float) -> np.ndarray:
-        hidden = isinstance(side, jax.core.Tracer) or not getattr(
-            side, "is_fully_addressable", True
-        )
-        return np.asarray(otherwise if hidden else side, dtype=float)
-
-    lower, upper = known(lower, -np.inf), known(upper, np.inf)
+    lower = np.asarray(lower if is_known(lower) else -np.inf, dtype=float)
+    upper = np.asarray(upper if is_known(upper) else np.inf, dtype=float)
     if lower.ndim and upper.ndim and lower.shape != upper.shape:
         return  # `box_of` says which shape is wrong
     lower, upper = np.broadcast_arrays(lower, upper)

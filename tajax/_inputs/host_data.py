@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from tajax._blocks.vectors import epsilon, working_dtype
+from tajax._inputs.arrays import is_known
 from tajax._inputs.tables import check_no_nan, is_table
 from tajax._inputs.underflow import check_no_underflow
 
@@ -23,7 +24,7 @@ def check_host_data(
     """
     for place, (name, value) in enumerate(given.items()):
         # Only where the NaN would raise an error in any case, and this one can name its column.
-        if is_table(value) and on_failure == "raise" and (weights is None or _is_known(weights)):
+        if is_table(value) and on_failure == "raise" and is_known(weights):
             known = None if weights is None else np.asarray(weights)
             is_shared = known is not None and known.ndim == 2 and place == 0
             check_no_nan(value, name, np.any(known, axis=1) if is_shared else known)  # type: ignore[arg-type]
@@ -38,7 +39,7 @@ def check_host_data(
 def _check_negligible(ridge: float, A: Any, weights: Any, dtype: np.dtype) -> None:
     entries = [leaf for leaf in jax.tree.leaves(A) if eqx.is_inexact_array(leaf)]
     weights = jax.tree.leaves(weights)
-    if not all(map(_is_known, entries + weights)):
+    if not all(map(is_known, entries + weights)):
         return
     size = _largest(entries) * (_largest(weights) ** 0.5 if weights else 1)
     if 0 < epsilon(dtype) * size < ridge**0.5:
@@ -46,12 +47,6 @@ def _check_negligible(ridge: float, A: Any, weights: Any, dtype: np.dtype) -> No
             f"ridge is {ridge}, which is 0 in {np.finfo(dtype).dtype} but matters beside data of "
             f"size {size:.1e}. Rescale the data, or compute in float64."
         )
-
-
-def _is_known(value: Any) -> bool:
-    if isinstance(value, jax.Array):
-        return not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
-    return isinstance(value, np.ndarray)
 
 
 def _largest(arrays: list[Any]) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from tajax._inputs.arrays import as_array
+from tajax._inputs.arrays import as_array, is_known
 
 # Steps are counted in 32 bits, with room for the sums of several solves.
 MOST_STEPS = 2**30
@@ -28,7 +28,7 @@ def read_number(
         raise ValueError(
             f"{name} has the shape {value.shape} but must be a scalar. For many, use jax.vmap."
         )
-    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+    if not is_known(value):
         return value
     known = np.asarray(value, dtype=float)
     bad = ~((known >= 0) & (may_be_infinite | np.isfinite(known)))

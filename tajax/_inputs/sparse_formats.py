@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
-from tajax._inputs.arrays import as_array
+from tajax._inputs.arrays import as_array, is_known
 from tajax._inputs.underflow import check_no_underflow
 from tajax._operators.sparse import SparseMap, from_entries
 
@@ -122,11 +122,7 @@ def _check_size(shape: tuple[int, ...], count: int) -> None:
 
 def _module_for(*indices: Any) -> ModuleType:
     """NumPy if the host can read these arrays, and otherwise `jax.numpy`."""
-    hidden = (
-        isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True)
-        for array in indices
-    )
-    return jnp if any(hidden) else np
+    return np if all(map(is_known, indices)) else jnp
 
 
 def _all_in_range(indices: np.ndarray, size: int) -> bool:

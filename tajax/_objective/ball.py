@@ -26,7 +26,7 @@ from tajax._blocks.vectors import (
     times,
 )
 from tajax._objective.derivative import Report, checked, in_user_units, minimise
-from tajax._objective.multiplier import Found, clip, downhill, find_multiplier, penalised
+from tajax._objective.multiplier import Multiplier, clip, downhill, find_multiplier, penalised
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import in_own_units
 from tajax._results.status import LEAST_SQUARES, ON_BOUNDARY
@@ -54,7 +54,7 @@ def minimise_in_ball(problem: Problem, radius: Scalar, plan: Plan) -> tuple[Bloc
 
     x0 = None if problem.x0 is None else choose(~tiny, problem.x0, 0)
     general = replace(problem, b=choose(~tiny, problem.b, 0), x0=x0)
-    x, found = _in_ball(general, jnp.where(tiny, jnp.inf, radii), plan=plan)
+    x, _, found = _in_ball(general, jnp.where(tiny, jnp.inf, radii), plan=plan)
     has_b = jnp.any(entrywise(problem.weights, problem.b) != 0, axis=1)
     code = jnp.where(moves, ON_BOUNDARY, jnp.where(tiny & has_b, LEAST_SQUARES, found.code))
     x, code = in_user_units(choose(tiny, series, x), code, units)
@@ -64,15 +64,15 @@ def minimise_in_ball(problem: Problem, radius: Scalar, plan: Plan) -> tuple[Bloc
 
 
 @Ruled
-def _in_ball(problem: Problem, radius: Scalars, *, plan: Plan) -> tuple[Block, Found]:
+def _in_ball(problem: Problem, radius: Scalars, *, plan: Plan) -> tuple[Block, Multiplier, Report]:
     return find_multiplier(problem, radius, plan)
 
 
 @_in_ball.define_rule
 def _in_ball_rule(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple, tuple]:
     problem, radius = primals
-    x, found = _in_ball(problem, radius, plan=plan)
-    binds, quiet = found.multiplier > 0, plan.for_derivatives()
+    x, found, report = _in_ball(problem, radius, plan=plan)
+    binds, quiet = found.value > 0, plan.for_derivatives()
 
     def solution(problem: Problem, radius: Scalars, multiplier: Scalars) -> Block:
         def starting_at(problem: Problem, start: Block) -> Block:
@@ -88,7 +88,7 @@ def _in_ball_rule(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple
         shortest = starting_at(alone, choose(found.clipped, found.shortest, 0))
         return clip(shortest, nearest, radius, found.clipped)
 
-    at = (problem, radius, found.multiplier)
+    at = (problem, radius, found.value)
     moving = eqx.filter(at, jax.tree.map(lambda t: t is not None, (*tangents, 1), is_leaf=_is_none))
     _, linear = jax.linearize(lambda moving: solution(*eqx.combine(moving, at)), moving)
     still = jax.tree.map(jnp.zeros_like, moving)
@@ -100,8 +100,8 @@ def _in_ball_rule(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[tuple
     if tangents[1] is not None:
         gap = gap + jnp.where(binds, radius, 0) * tangents[1]
     change = jnp.where(binds, ratio(1, inner(x, slope)), 0) * gap
-    moved = jax.tree.map(lambda _: None, found)._replace(multiplier=change)
-    return (x, found), (free + times(change, slope), moved)
+    moved = jax.tree.map(lambda _: None, found)._replace(value=change)
+    return (x, found, report), (free + times(change, slope), moved, None)
 
 
 def _is_none(leaf: object) -> bool:

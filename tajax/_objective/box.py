@@ -6,16 +6,18 @@ An entry on its bound is held even if its multiplier is 0, which gives a one-sid
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from tajax._blocks.rules import Ruled, tangent_of
-from tajax._blocks.vectors import Block, choose, times
+from tajax._blocks.vectors import Block, Flags, choose, times
 from tajax._inputs.bounds import Box
 from tajax._methods.bounded.free_columns import FreeSystem, OnFreeColumns
-from tajax._methods.bounded.route import Found, solve_in_box
+from tajax._methods.bounded.optimality import Mask
+from tajax._methods.bounded.route import solve_in_box
 from tajax._methods.multipliers import meet_constraints
 from tajax._objective.derivative import Report, checked, in_user_units, minimise
 from tajax._objective.problem import Plan, Problem
@@ -24,6 +26,23 @@ from tajax._objective.screening import sides_fault
 from tajax._operators.wrappers import Masked
 from tajax._results.faults import find_fault
 from tajax._results.status import NONFINITE
+
+
+class _ActiveSet(NamedTuple):
+    """Which bound holds each entry. Where both are the same, only the one that binds is marked."""
+
+    at_lower: Mask
+    at_upper: Mask
+    independent: Flags
+    """Whether the free columns are known to be."""
+
+    @property
+    def free(self) -> Mask:
+        return ~self.at_lower & ~self.at_upper
+
+    def held(self, box: Box) -> Block:
+        """The entries that are on a bound, with zeros for the others."""
+        return jnp.where(self.at_lower, box.lower, jnp.where(self.at_upper, box.upper, 0))
 
 
 def minimise_in_box(problem: Problem, box: Box, plan: Plan, p: int) -> tuple[Block, Report, Box]:
@@ -39,60 +58,52 @@ def minimise_in_box(problem: Problem, box: Box, plan: Plan, p: int) -> tuple[Blo
     box = Box(*(jnp.broadcast_to(side, (len(problem.b), side.shape[1])) for side in box))
 
     fixed, limits = lax.stop_gradient((problem, box))
-    found = _find(fixed, limits, start, plan, p)
-    report = checked(found.code, found.steps, found.rank, found.condition, plan, fault)
-    touched = Box(
-        jnp.where(found.x <= limits.lower, limits.lower, -jnp.inf),
-        jnp.where(found.x >= limits.upper, limits.upper, jnp.inf),
-    )
-    return (
-        times(report.soundness, _with_derivative(problem, box, found, plan=plan, p=p)),
-        report,
-        touched,
-    )
-
-
-def _find(problem: Problem, box: Box, start: Block | None, plan: Plan, p: int) -> Found:
-    """The minimiser, in the user's units. Bounds far from 0 can set the scale, as b does."""
-    sides, units = scaled_sides(problem, problem.b, box.origin)
+    # Bounds far from 0 can set the scale, as b does.
+    sides, units = scaled_sides(fixed, fixed.b, limits.origin)
     sides = sides._replace(start=None if start is None else units.from_user(start))
-    scaled = Box(*map(units.from_user, box))
-    found = solve_in_box(plan.method, problem.system, sides, scaled, plan.monitor, p)
-    free = ~found.at_lower & ~found.at_upper
+    scaled = Box(*map(units.from_user, limits))
+    found, direction = solve_in_box(plan.method, fixed.system, sides, scaled, plan.monitor, p)
+
+    at_lower, at_upper = found.x <= scaled.lower, found.x >= scaled.upper
+    at_upper &= ~at_lower | (direction > 0)
+    independent = found.rank == jnp.sum(scaled.frees(found.x), axis=1, dtype=jnp.int32)
+    active = _ActiveSet(at_lower & ~at_upper, at_upper, independent)
     x, code = in_user_units(found.x, found.code, units)
-    x = jnp.where(free, box.clip(x), _held(box, found))
-    return found._replace(x=choose(code != NONFINITE, x, 0), code=code)
-
-
-def _held(box: Box, found: Found) -> Block:
-    """The entries that are on a bound, with zeros for the others."""
-    return jnp.where(found.at_lower, box.lower, jnp.where(found.at_upper, box.upper, 0))
+    x = choose(code != NONFINITE, jnp.where(active.free, limits.clip(x), active.held(limits)), 0)
+    touched = Box(
+        jnp.where(x <= limits.lower, limits.lower, -jnp.inf),
+        jnp.where(x >= limits.upper, limits.upper, jnp.inf),
+    )
+    report = checked(code, found.steps, found.rank, found.condition, plan, fault)
+    x = _with_derivative(problem, box, x, active, plan=plan, p=p)
+    return times(report.soundness, x), report, touched
 
 
 @Ruled
-def _with_derivative(problem: Problem, box: Box, found: Found, *, plan: Plan, p: int) -> Block:
-    return found.x
+def _with_derivative(
+    problem: Problem, box: Box, x: Block, active: _ActiveSet, *, plan: Plan, p: int
+) -> Block:
+    return x
 
 
 @_with_derivative.define_rule
 def _with_derivative_rule(
     primals: tuple, tangents: tuple, *, plan: Plan, p: int
 ) -> tuple[Block, Block]:
-    found = lax.stop_gradient(primals[2])
-    free = ~found.at_lower & ~found.at_upper
-    independent = found.rank == jnp.sum(free, axis=1, dtype=jnp.int32)
+    found, active = lax.stop_gradient(primals[2:])
+    free = active.free
     method, monitor = OnFreeColumns(plan.derivative_method), plan.derivative_monitor
     free_plan = Plan(method, monitor, method, monitor, plan.on_failure)
 
     def on_free_columns(problem: Problem, box: Box) -> Block:
-        held = _held(box, found)
+        held = active.held(box)
         problem = replace(
             problem,
             A=Masked(problem.A, free),
             b=problem.b - problem.A.matvec(held),
-            system=FreeSystem.of(lax.stop_gradient(problem.system), free, independent),
+            system=FreeSystem.of(lax.stop_gradient(problem.system), free, active.independent),
             unweighted=Masked(problem.unweighted, free),
-            start=jnp.where(free, found.x, 0),
+            start=jnp.where(free, found, 0),
         )
         x = _on_last_rows(problem, p, free_plan) if p else minimise(problem, plan=free_plan)[0]
         return jnp.where(free, x, held)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.vectors import (
@@ -28,6 +28,7 @@ from tajax._blocks.vectors import (
 from tajax._factors.factor import CUTOFF
 from tajax._factors.path import eigenvectors
 from tajax._methods import stopping
+from tajax._objective.derivative import Report
 from tajax._objective.inverse import Inverse
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import judge, scaled_sides
@@ -58,18 +59,14 @@ def penalised(problem: Problem, multiplier: Scalars) -> Problem:
     return replace(problem, ridge=ridge_of(problem) + multiplier)
 
 
-class Found(NamedTuple):
-    """How the search ended, and what the derivative needs from it."""
+class Multiplier(NamedTuple):
+    """μ, and what else the derivative needs from the search."""
 
-    multiplier: Scalars
+    value: Scalars
     shortest: Block
     """The minimiser of least norm, if it was needed."""
     clipped: Flags
     """Whether the ball holds minimisers, but not the one that is nearest to x0."""
-    code: Int[Array, " k"]
-    steps: Int[Array, " k"]
-    rank: Int[Array, " k"]
-    condition: Scalars
 
 
 def clip(shortest: Block, nearest: Block, radius: Scalars, clipped: Flags) -> Block:
@@ -82,8 +79,9 @@ def clip(shortest: Block, nearest: Block, radius: Scalars, clipped: Flags) -> Bl
 
 
 class _Search(NamedTuple):
-    found: Found
-    """The μ to try next, and the last trial's x and status."""
+    found: Multiplier
+    """The μ to try next, and the last trial's x."""
+    report: Report
     lower: Scalars
     """A μ whose solution is too long; negative until 0 has been tried."""
     upper: Scalars
@@ -95,17 +93,18 @@ class _Search(NamedTuple):
     done: Flags
 
 
-def find_multiplier(problem: Problem, radius: Scalars, plan: Plan) -> tuple[Block, Found]:
+def find_multiplier(
+    problem: Problem, radius: Scalars, plan: Plan
+) -> tuple[Block, Multiplier, Report]:
     """The minimiser in the ball, with no derivative. The problem must be in its own units."""
     origin = jnp.zeros((len(radius), problem.A.shape[1]), problem.b.dtype)
     x0 = origin if problem.x0 is None else problem.x0
     upper = norm(downhill(problem, origin)) / radius
     guess = jnp.clip(_first_guess(problem, radius, x0), 0, upper)
     no, zero = jnp.zeros(len(radius), bool), jnp.zeros(len(radius), jnp.int32)
-    found = Found(
-        jnp.where(guess > 0, guess, 0), x0, no, zero + STALLED, zero, zero, jnp.ones_like(upper)
-    )
-    search = _Search(found, -jnp.ones_like(radius), upper, origin, jnp.any(x0 != 0, axis=1), no)
+    found, ones = Multiplier(jnp.where(guess > 0, guess, 0), x0, no), jnp.ones_like(radius)
+    report = Report(zero + STALLED, zero, zero, ones, ones)
+    search = _Search(found, report, -ones, upper, origin, jnp.any(x0 != 0, axis=1), no)
 
     def unfinished(state: tuple[_Search, Array]) -> Array:
         return any_in_batch(~state[0].done) & (state[1] < _MOST_TRIALS)
@@ -115,18 +114,17 @@ def find_multiplier(problem: Problem, radius: Scalars, plan: Plan) -> tuple[Bloc
         return choose(old.done, old, _trial(problem, radius, x0, old, plan)), count + 1
 
     search = lax.while_loop(unfinished, trial, (search, jnp.zeros((), jnp.int32)))[0]
-    found, x = search.found, search.found.shortest
+    found, report, x = search.found, search.report, search.found.shortest
     if problem.x0 is not None:
         x = clip(x, choose(found.clipped, search.nearest, x), radius, found.clipped)
-    x = times(
-        jnp.where(safe_norm(x) > radius, radius / safe_norm(x), 1), x
-    )  # a failed search keeps the bound too
-    holds, code = judge(penalised(problem, found.multiplier), x)
-    binds = found.multiplier > 0
+    # A failed search keeps the bound too.
+    x = times(jnp.where(safe_norm(x) > radius, radius / safe_norm(x), 1), x)
+    holds, code = judge(penalised(problem, found.value), x)
+    binds = found.value > 0
     on_sphere = jnp.abs(safe_norm(x) / radius - 1) <= stopping.CHECK * epsilon(radius.dtype)
     kept = search.done & jnp.where(binds, holds.stationary & on_sphere, holds.either)
     code = jnp.where(kept, jnp.where(binds, ON_BOUNDARY, code), STALLED)
-    return x, found._replace(code=jnp.where(is_converged(found.code), code, found.code))
+    return x, found, report._replace(code=jnp.where(is_converged(report.code), code, report.code))
 
 
 def _first_guess(problem: Problem, radius: Scalars, x0: Block) -> Scalars:
@@ -159,7 +157,7 @@ def _first_guess(problem: Problem, radius: Scalars, x0: Block) -> Scalars:
 
 def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Plan) -> _Search:
     """Solve at the present μ, and either finish or choose the next."""
-    multiplier, system = old.found.multiplier, problem.system
+    multiplier, system = old.found.value, problem.system
     free, at_trial = multiplier == 0, penalised(problem, multiplier)
     # Without a penalty the start chooses among the minimisers.
     damped, anchored = system.is_damped(at_trial.ridge), old.anchored & free
@@ -205,16 +203,11 @@ def _trial(problem: Problem, radius: Scalars, x0: Block, old: _Search, plan: Pla
     # x follows the tangent over a short move. Otherwise the next solve might accept it as it is.
     move = following - multiplier
     move = jnp.where(jnp.abs(move) * tangent.fastest < 0.5, move, 0)
-    found = Found(
-        multiplier=following,
-        shortest=x + times(jnp.where(lands, tangent.landing, move), slope),
-        clipped=unbound & jnp.any(old.nearest != 0, axis=1),
-        code=outcome.code,
-        steps=old.found.steps + outcome.steps,
-        rank=outcome.rank,
-        condition=outcome.condition,
-    )
-    return _Search(found, lower, upper, choose(retry, x, old.nearest), old.anchored & ~free, done)
+    shortest = x + times(jnp.where(lands, tangent.landing, move), slope)
+    found = Multiplier(following, shortest, clipped=unbound & jnp.any(old.nearest != 0, axis=1))
+    steps, nearest = old.report.steps + outcome.steps, choose(retry, x, old.nearest)
+    report = Report(outcome.code, steps, outcome.rank, outcome.condition, old.report.soundness)
+    return _Search(found, report, lower, upper, nearest, old.anchored & ~free, done)
 
 
 class _Tangent(NamedTuple):

@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Inexact, Int
 from tajax._blocks.vectors import Scalars, safe_norm
 from tajax._operators.entry_list import EntryList, longest_first
 from tajax._operators.linear_map import LinearMap, UserMap, without_garbage
-from tajax._operators.sparse_layout import SCATTER_TIME, Layout, Product, plan_layout
+from tajax._operators.sparse_layout import SCATTER_TIME, Layout, plan_layout
 from tajax._operators.sparse_sums import SumTree, known_tree, traced_tree
+from tajax._operators.wrappers import Wrapper
 
 # A gathered entry takes about as long as this many multiply-adds of a dense product.
 _GATHER_COST = 5
@@ -91,13 +92,7 @@ class SparseMap(UserMap):
         values, forward, backward = lax.optimization_barrier(
             (self.values, self.forward.layout, self.backward.layout)
         )
-        return _ArrangedMap(
-            forward.fill(values),
-            backward.fill(values.conj()),
-            self.entry_list(),
-            self.size,
-            self.cost,
-        )
+        return _ArrangedMap(self, forward.fill(values), backward.fill(values.conj()))
 
     def astype(self, dtype: np.dtype) -> "SparseMap":
         return replace(self, values=jnp.asarray(self.values).astype(dtype))
@@ -112,26 +107,11 @@ class SparseMap(UserMap):
         return safe_norm(self.backward.multiply(jnp.abs(self.values), jnp.abs(y), self.size[1]))
 
 
-class _ArrangedMap(LinearMap):
+class _ArrangedMap(Wrapper):
     """A sparse matrix and its adjoint, each in its own layout."""
 
-    forward: Product
-    backward: Product
-    listed: EntryList | None
-    size: tuple[int, int] = eqx.field(static=True)
-    product_cost: int = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.forward.head.values.dtype
-
-    @property
-    def cost(self) -> int:
-        return self.product_cost
+    forward: Layout
+    backward: Layout
 
     def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
         return self.forward.multiply(x)
@@ -140,7 +120,7 @@ class _ArrangedMap(LinearMap):
         return self.backward.multiply(y)
 
     def entry_list(self) -> EntryList | None:
-        return self.listed
+        return self.inner.entry_list()
 
 
 def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> SparseMap:

@@ -5,12 +5,12 @@ beyond those is cut into pieces, which form a second table, the tail. Rows and p
 short are padded with zeros. Only the sums of the pieces need a scatter, which is the slow part.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Inexact, Int, Shaped
 
 from tajax._operators.sparse_sums import SumTree, known_tree, places
 
@@ -25,71 +25,53 @@ _TAIL_TIME = 300
 # The price of compiling a slot, in the same unit. It keeps the tables of a small matrix narrow.
 _SLOT_TIME = 100
 
-Slots: TypeAlias = Int[Array | np.ndarray, "width height"]
-
 
 class Table(NamedTuple):
-    """Rows of equal width. A slot holds an entry's value and column; padding holds zeros."""
+    """Rows of equal width. A slot holds an entry and its column."""
 
-    values: Inexact[Array, "width height"]
-    columns: Slots
+    entries: Shaped[Array | np.ndarray, "width height"]
+    """Their positions in the stored list, until `fill` puts their values there."""
+    columns: Int[Array | np.ndarray, "width height"]
+
+    def fill(self, values: Inexact[Array, " entries"]) -> "Table":
+        """The table of the matrix that has these stored values."""
+        slots = values.at[self.entries].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return Table(slots, self.columns)
 
     def multiply(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k height"]:
         """The product, slot by slot, which XLA fuses. One gather and a sum is far slower."""
-        total = jnp.zeros((len(x), self.values.shape[1]), x.dtype)
-        for values, columns in zip(self.values, self.columns, strict=True):
+        total = jnp.zeros((len(x), self.entries.shape[1]), x.dtype)
+        for values, columns in zip(self.entries, self.columns, strict=True):
             columns = columns.astype(np.int32)
             gathered = x.at[:, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
             total += values[None] * gathered
         return total
 
 
-class Pattern(NamedTuple):
-    """A table without its values: a slot holds the position of its entry in the stored list."""
-
-    positions: Slots
-    columns: Slots
-
-    def fill(self, values: Inexact[Array, " entries"]) -> Table:
-        """The table of the matrix that has these stored values."""
-        slots = values.at[self.positions].get(
-            mode="fill", fill_value=0, wrap_negative_indices=False
-        )
-        return Table(slots, self.columns)
-
-
-class Product(NamedTuple):
-    """A matrix in its layout, ready to multiply."""
+class Layout(NamedTuple):
+    """Where each stored entry goes. It is planned from the indices alone, and then filled."""
 
     head: Table
     tail: Table
     tail_sums: SumTree
 
-    def multiply(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
-        """A x."""
-        # Without the barrier, XLA computes x anew for every slot that gathers from it.
-        x = lax.optimization_barrier(x)
-        total = self.head.multiply(x)
-        if self.tail.values.size:
-            total = self.tail_sums.add(total, self.tail.multiply(x))
-        return total
-
-
-class Layout(NamedTuple):
-    """Where each stored entry goes. It depends on the indices alone."""
-
-    head: Pattern
-    tail: Pattern
-    tail_sums: SumTree
-
     @property
     def time(self) -> int:
         """The time of one product, counted in gathered entries."""
-        return int(_time(*self.head.positions.shape, *self.tail.positions.shape))
+        return int(_time(*self.head.entries.shape, *self.tail.entries.shape))
 
-    def fill(self, values: Inexact[Array, " entries"]) -> Product:
-        """The product with the matrix that has these stored values."""
-        return Product(self.head.fill(values), self.tail.fill(values), self.tail_sums)
+    def fill(self, values: Inexact[Array, " entries"]) -> "Layout":
+        """The layout of the matrix that has these stored values."""
+        return Layout(self.head.fill(values), self.tail.fill(values), self.tail_sums)
+
+    def multiply(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+        """A x, once it is filled."""
+        # Without the barrier, XLA computes x anew for every slot that gathers from it.
+        x = lax.optimization_barrier(x)
+        total = self.head.multiply(x)
+        if self.tail.entries.size:
+            total = self.tail_sums.add(total, self.tail.multiply(x))
+        return total
 
 
 def plan_layout(
@@ -103,12 +85,12 @@ def plan_layout(
     if padded_columns.max() <= np.iinfo(np.uint16).max:
         padded_columns = padded_columns.astype(np.uint16)  # up to a fifth faster to gather by
 
-    def pattern(starts: np.ndarray, counts: np.ndarray, width: int) -> Pattern:
+    def table(starts: np.ndarray, counts: np.ndarray, width: int) -> Table:
         positions = np.empty((width, len(starts)), np.int32)
         for slot in range(width):
             taken = order.take(starts + slot, mode="clip")
             positions[slot] = np.where(counts > slot, taken, len(columns))
-        return Pattern(positions, padded_columns.take(positions))
+        return Table(positions, padded_columns.take(positions))
 
     starts = np.cumsum(lengths) - lengths
     long = np.flatnonzero(lengths > head_width)
@@ -116,8 +98,8 @@ def plan_layout(
     owners = np.repeat(long, pieces).astype(np.int32)
     skipped = head_width + tail_width * places(pieces)
     return Layout(
-        pattern(starts, lengths, head_width),
-        pattern(starts[owners] + skipped, lengths[owners] - skipped, tail_width),
+        table(starts, lengths, head_width),
+        table(starts[owners] + skipped, lengths[owners] - skipped, tail_width),
         known_tree(owners, pieces),
     )
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from tajax._blocks.control import unless_zero
 from tajax._blocks.products import matmul
 from tajax._blocks.queueing import update_rows
+from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Block, Flags, choose, epsilon, largest, norm, ratio
 from tajax._methods.bounded.free_columns import FreeColumns, Subproblem, each_alone
 from tajax._methods.bounded.optimality import (
@@ -67,7 +68,7 @@ class _State(NamedTuple):
     failed: Flags
 
 
-def pivot(
+def exchange(
     columns: FreeColumns, boxed: BoxedSides, start: Point, chosen: Flags, monitor: Monitor
 ) -> Point:
     """Go on from `start` for the chosen right-hand sides. The others are left as they are."""
@@ -119,8 +120,9 @@ class _Trial(NamedTuple):
     failed: Flags
 
 
-def _try(system: System, problem: Subproblem, boxed: BoxedSides, state: _State) -> _Trial:
-    sides, free, (m, _), p = boxed.sides, state.free, system.A.shape, state.point.shift.shape[1]
+def _try(columns: FreeColumns, problem: Subproblem, boxed: BoxedSides, state: _State) -> _Trial:
+    system, sides, free = columns.system, boxed.sides, state.free
+    m, p = system.A.shape[0], state.point.shift.shape[1]
     held, eps = jnp.where(free, 0, state.point.x), epsilon(sides.b.dtype)
     targets = jnp.eye(p, m, m - p, dtype=held.dtype)
     u, v, _, code = problem.solve(jnp.concatenate([sides.b - system.A.matvec(held), targets]), None)
@@ -131,10 +133,10 @@ def _try(system: System, problem: Subproblem, boxed: BoxedSides, state: _State) 
         residual = residual + matmul("kp,pm->km", shift, u[1:])
 
     direction = direction_at(system, sides, z, residual)
-    norms = norms_at(boxed, norm(sides.b), z, residual[:, : m - p], direction)
-    level, unmet = fit_level(boxed, norms.b, z), jnp.zeros_like(norms.b)
+    norms = norms_at(boxed, z, residual[:, : m - p], direction)
+    level, unmet = fit_level(boxed, z), jnp.zeros_like(norms.b)
     fits = norms.residual <= level + (0 if problem.steps is None else sides.rtol * norms.b)
-    noise = norms.residual[:, None] * system.A.column_lengths()[None]
+    noise = norms.residual[:, None] * columns.lengths
     slack = ratio(level[:, None], boxed.lengths)
     if p:
         own = NOISE * constraint_level(z, rows, sides.b[:, -p:])
@@ -147,10 +149,9 @@ def _try(system: System, problem: Subproblem, boxed: BoxedSides, state: _State) 
         fits &= unmet == 0
 
     # c should be 0 on the free entries, so there it shows how far the solve itself errs.
-    seen = jnp.where(free, direction, 0)
-    seen = jnp.minimum(
-        largest(seen)[:, None], largest(ratio(seen, boxed.lengths))[:, None] * boxed.lengths
-    )
+    seen = jnp.where(free, jnp.abs(direction), 0)
+    most, most_per_length = in_one_pass(maxima=[seen, ratio(seen, boxed.lengths)])
+    seen = jnp.minimum(most[:, None], most_per_length[:, None] * boxed.lengths)
     noise = NOISE * eps * noise + NOISE * seen
     misfit = jnp.where(unmet > 0, jnp.inf, jnp.where(fits, 0, norms.residual))
     scores = jnp.stack([unmet, misfit, norms.x], axis=1)
@@ -162,7 +163,7 @@ def _step(columns: FreeColumns, monitor: Monitor, boxed: BoxedSides, state: _Sta
     """One step for one right-hand side."""
     box, x, free = boxed.box, state.point.x, state.free
     problem = columns.only(free, boxed.sides, monitor)
-    trial = _try(columns.system, problem, boxed, state)
+    trial = _try(columns, problem, boxed, state)
     z, outside, snapped = trial.z, *_leaving(boxed, state, trial)
     inside, whole = ~outside.any(axis=1), state.chances > 0
     settled = inside & ~_lowering(boxed, state, trial).any(axis=1)
@@ -225,8 +226,9 @@ def _leaving(boxed: BoxedSides, state: _State, trial: _Trial) -> tuple[Mask, Mas
 
     # In an exact fit, entries that belong on a bound come out to either side of it.
     bound, blur = box.nearest(z), epsilon(z.dtype) ** 0.5
-    near = lengths * jnp.abs(z - bound) <= blur * largest(lengths * z)[:, None]
-    near &= jnp.abs(bound) <= jnp.abs(z) + blur * largest(z)[:, None]
+    term, entry = in_one_pass(maxima=[lengths * jnp.abs(z), jnp.abs(z)])
+    near = lengths * jnp.abs(z - bound) <= blur * term[:, None]
+    near &= jnp.abs(bound) <= jnp.abs(z) + blur * entry[:, None]
     return state.free & outside, state.free & near & trial.fits[:, None] & ~state.snapped
 
 

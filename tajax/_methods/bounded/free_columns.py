@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from tajax._blocks.batching import per_column
 from tajax._blocks.control import each_row
@@ -53,6 +53,8 @@ class FreeColumns(eqx.Module):
     """A, ready for solves on any of its columns. They factor it if it is dense."""
 
     system: System
+    lengths: Float[Array, "1 n"]
+    """Those of A's columns."""
     gram: Gram | None
     double: bool | None = eqx.field(static=True)
     steps: ConjugateTriangle | None = eqx.field(static=True)
@@ -73,17 +75,21 @@ class FreeColumns(eqx.Module):
         each = _SQUARES * (m if by_rows else n) ** 2 + _VECTORS * (m + n)
         copied = _MATRICES * m * n * (by_rows or double is False or A.dtype.itemsize > 4)
         room = numbers - 2 * m * n * (not A.is_dense)
+        steps = None
         if (is_cheap or is_wanted or (A.is_dense and not system.wide)) and each <= room:
             group = max(min(room // (each + copied), max(_FEWEST, _CACHED_NUMBERS // each)), 1)
             system = system if A.is_dense else replace(system, A=DenseMap(A.as_array()))
-            if by_rows:
-                return cls(system.with_close_norm(), None, double, None, group)
-            gram = whole_gram(system.A, double)
-            system = replace(system, norm=norm_of(gram.rounded), rough=False)
-            return cls(system, gram, double, None, group)
-        group = min(numbers // (n * s) or _FEWEST, math.ceil(_CACHED_NUMBERS / _VECTORS / (m + n)))
-        steps = method.steps if isinstance(method, RoundedTriangle) else method
-        return cls(system.with_close_norm(), None, double, steps, group)
+            if not by_rows:
+                gram = whole_gram(system.A, double)
+                system = replace(system, norm=norm_of(gram.rounded), rough=False)
+                lengths = jnp.sqrt(jnp.diagonal(gram.rounded))[None]
+                return cls(system, lengths, gram, double, None, group)
+        else:
+            steps = method.steps if isinstance(method, RoundedTriangle) else method
+            group = math.ceil(_CACHED_NUMBERS / _VECTORS / (m + n))
+            group = min(numbers // (n * s) or _FEWEST, group)
+        lengths = system.A.column_lengths()[None]
+        return cls(system.with_close_norm(), lengths, None, double, steps, group)
 
     def only(self, free: Mask, sides: Sides, monitor: Monitor) -> "Subproblem":
         """The free columns of one right-hand side."""

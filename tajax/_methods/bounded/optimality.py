@@ -28,6 +28,7 @@ class BoxedSides(NamedTuple):
     box: Box
     lengths: Block
     """Of A's columns with the ridge's rows. Where one is 0, the bounds are closed on the origin."""
+    b_norm: Scalars
 
 
 class Point(NamedTuple):
@@ -49,27 +50,25 @@ def direction_at(system: System, sides: Sides, x: Block, residual: Block) -> Blo
     return direction if sides.ridge is None else direction - times(sides.ridge, x)
 
 
-def norms_at(
-    boxed: BoxedSides, b_norm: Scalars, x: Block, residual: Block, direction: Block
-) -> Norms:
+def norms_at(boxed: BoxedSides, x: Block, residual: Block, direction: Block) -> Norms:
     """The norms that the stopping rules read, with the projected gradient in place of c."""
     x_norm, residual_norm, ridge = norm(x), norm(residual), boxed.sides.ridge
     if ridge is not None:
         residual_norm = jnp.hypot(residual_norm, jnp.sqrt(ridge) * x_norm)
     projected = jnp.where(boxed.box.blocks(x, direction), 0, direction)
-    return Norms(b_norm, x_norm, residual_norm, norm(projected))
+    return Norms(boxed.b_norm, x_norm, residual_norm, norm(projected))
 
 
 def measure(system: System, boxed: BoxedSides, x: Block) -> tuple[Block, Block, Norms]:
     """The true residual at x, c, and their `norms_at`."""
     residual = boxed.sides.b - system.A.matvec(x)
     direction = direction_at(system, boxed.sides, x, residual)
-    return residual, direction, norms_at(boxed, norm(boxed.sides.b), x, residual, direction)
+    return residual, direction, norms_at(boxed, x, residual, direction)
 
 
-def fit_level(boxed: BoxedSides, b_norm: Scalars, x: Block) -> Scalars:
+def fit_level(boxed: BoxedSides, x: Block) -> Scalars:
     """A residual under this is rounding, whatever the units of the columns."""
-    return NOISE * epsilon(x.dtype) * (b_norm + norm(boxed.lengths * x))
+    return NOISE * epsilon(x.dtype) * (boxed.b_norm + norm(boxed.lengths * x))
 
 
 def view_of(system: System, boxed: BoxedSides, x: Block) -> View:

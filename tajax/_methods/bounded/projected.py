@@ -39,9 +39,6 @@ _SHORTER = 0.25
 # A conjugate direction must go downhill at least this part as steeply as the gradient.
 _STEEP = 0.1
 
-# Rounds from the true residual, for when the recurrences have drifted.
-_MOST_ROUNDS = 6
-
 
 class _State(NamedTuple):
     x: Block
@@ -72,47 +69,25 @@ def descend(
     def stops(state: _State) -> Flags:
         """The usual rules, which must hold for unit columns too, lest a short one be neglected."""
         norms, usual = state.norms, stopping.stopping_rules(system, sides, state.norms)
-        allowed = sides.atol + sides.rtol * norms.b + fit_level(boxed, norms.b, state.x)
+        allowed = sides.atol + sides.rtol * norms.b + fit_level(boxed, state.x)
         flat = unit_norm * norms.residual * (sides.rtol + CUTOFF * epsilon(x.dtype))
         fits = usual.fits & (norms.residual <= allowed)
         return fits | (usual.stationary & (jnp.sqrt(state.slope) <= flat))
 
-    def afresh(x: Block) -> _State:
-        residual, direction, norms = measure(system, boxed, x)
-        search = jnp.where(boxed.box.blocks(x, direction), 0, scales * direction)
-        return _State(x, residual, direction, search, norms, inner(search, direction))
-
-    def one_round(
-        carried: tuple[_State, Array, Flags, Array],
-    ) -> tuple[_State, Array, Flags, Array]:
-        state, steps, finished, rounds = carried
-
-        def unfinished(loop: Loop[_State]) -> Flags:
-            usable = jnp.isfinite(sum(loop.state.norms))
-            return ~finished & ~stops(loop.state) & usable
-
-        state, steps, _ = take_steps(
-            partial(_step, system, boxed, scales),
-            unfinished,
-            lambda state: (state.x, state.norms.residual, None),
-            Loop(state, steps, None),
-            sides,
-            monitor,
-        )
-        checked = afresh(state.x)
-        finished |= stops(state) & stopping.promises(system, sides, checked.norms).either
-        return checked, steps, finished, rounds + 1
-
-    def going(carried: tuple[_State, Array, Flags, Array]) -> Array:
-        _, steps, finished, rounds = carried
-        may_step = (steps < monitor.max_steps) | (rounds == 0)
-        return any_in_batch(~finished & may_step & (rounds < _MOST_ROUNDS))
-
-    zero: Int[Array, " k"] = jnp.zeros(len(x), jnp.int32)
-    state, steps, finished, _ = lax.while_loop(
-        going, one_round, (afresh(x), zero, zero > 0, jnp.zeros((), jnp.int32))
+    residual, direction, norms = measure(system, boxed, x)
+    search = jnp.where(boxed.box.blocks(x, direction), 0, scales * direction)
+    start = _State(x, residual, direction, search, norms, inner(search, direction))
+    state, steps, _ = take_steps(
+        partial(_step, system, boxed, scales),
+        lambda loop: ~stops(loop.state) & jnp.isfinite(sum(loop.state.norms)),
+        lambda state: (state.x, state.norms.residual, None),
+        Loop(start, jnp.zeros(len(x), jnp.int32), None),
+        sides,
+        monitor,
     )
-    return state.x, steps, finished
+    # Where the recurrences have drifted from the true residual, the active set goes on from here.
+    holds = stopping.promises(system, sides, measure(system, boxed, state.x)[2])
+    return state.x, steps, stops(state) & holds.either
 
 
 def _step(system: System, boxed: BoxedSides, scales: Block, state: _State, active: Flags) -> _State:
@@ -124,7 +99,7 @@ def _step(system: System, boxed: BoxedSides, scales: Block, state: _State, activ
     carried = jnp.maximum(ratio(inner(steepest, direction - state.direction), state.slope), 0)
     search = steepest + times(carried, jnp.where(boxed.box.frees(x), state.search, 0))
     search = choose(inner(search, direction) > _STEEP * slope, search, steepest)
-    norms = norms_at(boxed, state.norms.b, x, residual, direction)
+    norms = norms_at(boxed, x, residual, direction)
     return _State(x, residual, direction, search, *choose(active, (norms, slope), state[4:]))
 
 

@@ -12,12 +12,11 @@ from jaxtyping import Array, Int
 
 from tajax._blocks.products import contract, matmul
 from tajax._blocks.vectors import Block, Flags, ratio
-from tajax._factors.factor import Square
 from tajax._inputs.bounds import Box
+from tajax._methods.bounded.free_columns import FreeColumns
 from tajax._methods.bounded.optimality import BoxedSides, view_of
 from tajax._methods.driver import Loop, Monitor, take_steps
 from tajax._methods.multipliers import meet_constraints
-from tajax._methods.system import System
 
 # The shift ρ, for columns of length 1. The best is near the least eigenvalue of the free columns'
 # Gram matrix times a few, and a factor of 3 either way costs little.
@@ -39,11 +38,12 @@ class _State(NamedTuple):
 
 
 def guess(
-    system: System, G: Square, boxed: BoxedSides, x: Block, monitor: Monitor, constraints: int
+    columns: FreeColumns, boxed: BoxedSides, x: Block, monitor: Monitor, constraints: int
 ) -> tuple[Block, Int[Array, " k"]]:
     """A point within the bounds that is nearer a minimiser than x, and the steps taken."""
-    lengths, ridge = jnp.sqrt(jnp.diagonal(G))[None], boxed.sides.ridge
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    assert columns.gram is not None
+    system, G, ridge = columns.system, columns.gram.rounded, boxed.sides.ridge
+    lengths = jnp.where(columns.lengths > 0, columns.lengths, 1)
     unit_gram, identity = G / lengths / lengths.T, jnp.eye(len(G), dtype=G.dtype)
     factor = lax.linalg.cholesky(unit_gram / _SHIFT + identity, symmetrize_input=False)
     root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
@@ -53,10 +53,8 @@ def guess(
     pull = system.A.rmatvec(boxed.sides.b) / lengths / _SHIFT
     offset = contract(pull, smoothing)
     if constraints:
-        rows, targets = (
-            system.A.as_array()[-constraints:] / lengths,
-            boxed.sides.b[:, -constraints:],
-        )
+        rows = system.A.as_array()[-constraints:] / lengths
+        targets = boxed.sides.b[:, -constraints:]
         responses, zeros = contract(rows, smoothing)[None], jnp.zeros_like(rows.T)
         offset = meet_constraints(offset, responses, rows, targets)[0]
         smoothing = meet_constraints(smoothing, responses, rows, zeros)[0]
