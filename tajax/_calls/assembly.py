@@ -23,7 +23,7 @@ from tajax._blocks.vectors import (
     times,
     working_dtype,
 )
-from tajax._calls.columns import each_column
+from tajax._calls.columns import each_column, masked_for_columns
 from tajax._calls.prepare import still_known
 from tajax._inputs.bounds import Box, box_of
 from tajax._inputs.equality import equality_of
@@ -36,7 +36,7 @@ from tajax._objective.ball import minimise_in_ball
 from tajax._objective.box import minimise_in_box
 from tajax._objective.derivative import Report, minimise
 from tajax._objective.equality import Constraints, held_to, minimise_on_last_rows
-from tajax._objective.extension import Extension, extend
+from tajax._objective.extension import Extension, column_lengths, extend
 from tajax._objective.problem import Plan, Problem
 from tajax._objective.scaling import Known, in_own_units, masked, scaled_problem
 from tajax._objective.screening import ridge_fault, weights_fault
@@ -86,23 +86,24 @@ def solved(given: Arguments, known: Known | None, M: Preconditioner | None, plan
     if given.x0 is not None and given.x0.shape != (shape := (given.A.shape[1], given.b.shape[1])):
         raise ValueError(f"x0 has the shape {given.x0.shape}. Give it the shape {shape}.")
 
-    def column(b: Array, x0: Array | None, weights: Any, ridge: Any, d: Any) -> Solution:
-        one = given._replace(b=b, x0=x0, ridge=shared_ridge if ridge is None else ridge)
-        one = one if weights is None else one._replace(weights=weights)
-        one = one if d is None else one._replace(equality=(given.equality[0], d))  # type: ignore[index]
-        return solution_of(pose(one, known, M, plan, clears=weights is None), plan)
-
-    def if_own(array: Array | None) -> Array | None:
-        return array if array is not None and array.ndim == 2 else None
-
-    ridge = given.ridge if varies_by_column(given.ridge, given.b) else None
-    shared_ridge = None if given.ridge is None or ridge is not None else given.ridge.ravel()
-    d = None if given.equality is None else if_own(given.equality[1])
-    own = given.b, given.x0, if_own(given.weights), ridge, d
-    if own[2] is not None:  # once, or each column would have an A of its own
+    own, broken = {"b": given.b, "x0": given.x0}, None
+    has_feature_ridge = varies_by_feature(given.ridge, given.b)
+    if varies_by_column(given.ridge, given.b):
+        own["ridge"] = given.ridge
+    elif given.ridge is not None:
+        given = given._replace(ridge=given.ridge.ravel())
+    if given.weights is not None and given.weights.ndim == 2:
         A = given.A.astype(working_dtype(given.A.dtype, given.b.dtype))
-        given = given._replace(A=A.clear_rows(jnp.all(given.weights == 0, axis=1)))
-    return each_column(column, own, given.A, plan.method, varies_by_feature(given.ridge, given.b))
+        A, broken = masked_for_columns(A, given.weights)
+        given, own["weights"] = given._replace(A=A), given.weights
+    d = given.equality[1] if given.equality is not None and given.equality[1].ndim == 2 else None
+
+    def column(own: dict[str, Any], d: Array | None, broken: Array | None) -> Solution:
+        equality = given.equality if d is None else (given.equality[0], d)  # type: ignore[index]
+        one = given._replace(**own, equality=equality)
+        return solution_of(pose(one, known, M, plan, broken=broken), plan)
+
+    return each_column(column, (own, d, broken), given.A, plan.method, has_feature_ridge)
 
 
 def has_own_problems(given: Arguments) -> bool:
@@ -135,9 +136,12 @@ def pose(
     M: Preconditioner | None,
     plan: Plan,
     *,
-    clears: bool = True,
+    broken: Array | None = None,
 ) -> Posed:
-    """Make b a block, scale, and find what is at fault. `clears` is for A's masked rows."""
+    """Make b a block, scale, and find what is at fault.
+
+    If A's masked rows are clear already, `broken` says whether NaN or inf was cleared from another.
+    """
     A, b, x_frame, b_frame = align(given.A, given.b)
     given_ridge, given_ridges = split_ridge(given.ridge, given.b, x_frame)
     numbers = given.rtol, given.atol, given.radius, given_ridge, given_ridges
@@ -156,12 +160,13 @@ def pose(
     if given.equality is not None:
         C, d = equality_of(given.equality, len(b), b.dtype)
         faults["equality"] = ~jnp.isfinite(C).all() | ~jnp.isfinite(d).all(axis=1)
-        constraints = Constraints.of(C, d)
     fault, weights = find_fault(faults), None
     if given.weights is not None:
         weights = b_frame.spread(given.weights)
         fault = jnp.maximum(fault, weights_fault(given.weights, weights.dtype))
-        A = A.clear_rows(weights == 0) if clears else A
+        A = A.clear_rows(weights == 0) if broken is None else A
+    if broken is not None:
+        fault = find_fault({"A": broken}, fault)
 
     problem = scaled_problem(
         A,
@@ -185,6 +190,8 @@ def pose(
             problem,
             fault=jnp.maximum(problem.fault, ridge_fault(given_ridges, problem).max(initial=0)),
         )
+    if given.equality is not None:
+        constraints = Constraints.of(C, d, column_lengths(problem))
     box = None if given.bounds is None else box_of(given.bounds, x_frame, A.shape[1], b.dtype)
     extension = Extension(problem, None)
     if ridges is not None or constraints is not None:

@@ -5,11 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.meshes import spec_of
-from tajax._blocks.sizes import underflows
 from tajax._blocks.vectors import (
     Block,
     Scalar,
@@ -17,8 +16,6 @@ from tajax._blocks.vectors import (
     entrywise,
     epsilon,
     power_of_two,
-    resize,
-    safe_norm,
     times,
     unit_of,
 )
@@ -30,8 +27,11 @@ from tajax._inputs.matrices import align, check_sides, read_map, read_vector, re
 from tajax._inputs.numbers import is_valid, read_flag
 from tajax._inputs.ridges import read_ridge, split_ridge, varies_by_column, varies_by_feature
 from tajax._objective.centring import centre, centre_features, shares_of
-from tajax._objective.extension import FeatureRows, usable_lengths
+from tajax._objective.extension import extend
 from tajax._objective.left_out import Data, left_out
+from tajax._objective.problem import Problem
+from tajax._objective.scaling import in_own_units, scaled_problem
+from tajax._objective.screening import sides_fault
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import without_garbage
 
@@ -92,28 +92,27 @@ def _leave_one_out(
         )
     aligned, rows, x_frame, frame = align(given, b)
     ridges, penalties = split_ridge(ridge.astype(rows.real.dtype), b, x_frame)
-    A, b, ridges = (
-        aligned.as_array(),
-        rows,
-        jnp.zeros(1, rows.real.dtype) if ridges is None else ridges,
-    )
-    valid, padding = jax.vmap(is_valid)(ridges), jnp.zeros(b.shape, bool)
-    valid &= penalties is None or is_valid(penalties)
+    ridges = jnp.zeros(1, rows.real.dtype) if ridges is None else ridges
+    valid = jax.vmap(is_valid)(ridges) & (penalties is None or is_valid(penalties))
+    A, b, padding = aligned.as_array(), rows, jnp.zeros(rows.shape, bool)
     if weights is not None:
         weights = frame.spread(weights)
         valid, masked, unclear = valid & is_valid(weights), weights == 0, (A, b)
         A, b = without_garbage(A, masked[:, None]), without_garbage(b, masked[None])
         padding = (b != unclear[1]) | jnp.any(unclear[0] != A, axis=1)[None]
-    valid = valid & jnp.isfinite(A).all() & jnp.isfinite(b).all(axis=1)
-    valid &= ~underflows(A, in_matrix=True)[0] & ~underflows(b.T, in_matrix=False)[0]
-    data, residuals = Data(A, b, weights), b
+    problem = scaled_problem(DenseMap(A), b, weights=weights)
+    valid &= sides_fault(problem, b, None)[0] == 0
+
     if intercept and b.size:
         eps = epsilon(given.dtype) if jnp.issubdtype(given.dtype, jnp.inexact) else 0
-        data = _with_intercept(data, jnp.min(ridge.astype(ridges.dtype), initial=jnp.inf), eps)
+        least = jnp.min(ridge.astype(ridges.dtype), initial=jnp.inf)
+        problem = _with_intercept(A, b, weights, least, eps)
+        penalties = None if penalties is None else jnp.pad(penalties, (0, 1))
     if penalties is not None:
-        data = _with_penalties(data, penalties)
-    if data.A.size and b.size:
-        residuals = _scaled(data, ridges)[:, : len(A)]
+        problem = extend(problem, weights, None, penalties, None).problem
+    residuals = b
+    if min(problem.A.shape) and b.size:
+        residuals = _residuals(problem, ridges, intercept)[:, : len(A)]
     if intercept:  # with no other row to fit, the prediction is 0
         counts = jnp.ones(len(A), bool) if weights is None else weights > 0
         residuals = jnp.where((counts & (counts.sum() == 1))[None] | ~counts.any(), b, residuals)
@@ -121,53 +120,29 @@ def _leave_one_out(
     return frame.from_rows(times(factor, jnp.where(padding, 0, residuals)))
 
 
-def _with_intercept(data: Data, ridge: Scalar, eps: float) -> Data:
-    """The centred data, with a constant column that is about as long as the longest other."""
-    weights = jnp.ones(len(data.A), ridge.dtype) if data.weights is None else data.weights
-    A = centre_features(data.A, weights, ridge, eps)[0].rows
+def _with_intercept(A: Array, b: Block, given: Array | None, ridge: Scalar, eps: float) -> Problem:
+    """The centred problem, with a constant column that is about as long as the longest other."""
+    weights = jnp.ones(len(A), ridge.dtype) if given is None else given
+    A = centre_features(A, weights, ridge, eps)[0].rows
     size = unit_of(entrywise(jnp.sqrt(shares_of(lax.stop_gradient(weights))), A.T).reshape(1, -1))
-    constant = jnp.broadcast_to(
-        size * power_of_two(jnp.sqrt(jnp.asarray(len(A), size.dtype))), len(A)
-    )
-    A = jnp.column_stack([A, constant.astype(A.dtype)])
-    return Data(A, centre(data.b.T, weights).rows.T, data.weights, constant)
+    constant = size * power_of_two(jnp.sqrt(jnp.asarray(len(A), size.dtype)))
+    A = jnp.column_stack([A, jnp.broadcast_to(constant.astype(A.dtype), len(A))])
+    return scaled_problem(DenseMap(A), centre(b.T, weights).rows.T, weights=given)
 
 
-def _with_penalties(data: Data, penalties: Float[Array, " n"]) -> Data:
-    """The data with a row of I below it for each feature, whose weight is that feature's ridge."""
-    (m, n), count = data.A.shape, len(penalties)
-    weights = jnp.ones(m, penalties.dtype) if data.weights is None else data.weights
-    lengths = safe_norm(entrywise(jnp.sqrt(lax.stop_gradient(weights)), data.A.T))
-    unit = power_of_two(jnp.sqrt(jnp.max(lax.stop_gradient(weights), initial=0)))
-    rows = FeatureRows.of(usable_lengths(lengths), jnp.pad(penalties, (0, n - count)), unit)
-    A = jnp.concatenate(
-        [entrywise(rows.scales, data.A), jnp.diag(rows.diagonal)[:count].astype(data.A.dtype)]
-    )
-    constant = None if data.constant is None else jnp.pad(data.constant, (0, count))
-    return Data(
-        A, resize(data.b, m + count), jnp.concatenate([weights, rows.weights[:count]]), constant
-    )
-
-
-def _scaled(data: Data, ridges: Scalars) -> Block:
-    """The residuals, by way of a problem whose weights, A and b are near 1."""
-    A, b, weights, constant = data
-    root, weight_unit = None, jnp.ones((), ridges.dtype)
-    if weights is not None:
-        weight_unit = power_of_two(jnp.sqrt(jnp.max(lax.stop_gradient(weights))))
-        weights = weights / weight_unit / weight_unit
-        root = jnp.sqrt(lax.stop_gradient(weights))
-    weighted = entrywise(root, lax.stop_gradient(A).T).T
-    unit, b_unit = unit_of(weighted.reshape(1, -1))[0], unit_of(entrywise(root, b))
-    factor = build_leverage(*lax.stop_gradient((times(1 / unit, A), weights)))
+def _residuals(problem: Problem, ridges: Scalars, intercept: bool) -> Block:
+    """The residuals, by way of weights, an A and a b that are near 1."""
+    scale = problem.root * problem.root / problem.weight_unit
+    problem, units = in_own_units(problem)
+    A, weights = problem.A.as_array(), problem.weights
+    factor = build_leverage(*lax.stop_gradient((A, weights)))
+    constant = lax.stop_gradient(A[:, -1].real) if intercept else None
     # Far below this ridge, x is already 0 to rounding.
-    most = float(jnp.finfo(ridges.dtype).max) ** 0.5
-    ridges = jnp.minimum(ridges / (unit * weight_unit) / (unit * weight_unit), most)
-    A, b = times(1 / unit, A), times(1 / b_unit, b)
-    constant = None if constant is None else constant / unit
+    ridges = jnp.minimum(ridges * scale * scale, float(jnp.finfo(ridges.dtype).max) ** 0.5)
 
     def at(b: Block, ridge: Array) -> Block:
         return left_out(factor, Data(A, b, weights, constant), ridge)
 
+    b = problem.b
     each = at(b, ridges[0]) if len(ridges) == 1 else jax.vmap(at)(b[:, None], ridges)[:, 0]
-    return times(b_unit, each)
+    return times(units.b_unit, each)

@@ -7,6 +7,8 @@ row is so heavy that it hides A.
 """
 
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -16,7 +18,17 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.products import matmul
-from tajax._blocks.vectors import Block, entrywise, safe_norm, times, unit_of
+from tajax._blocks.vectors import (
+    Block,
+    Scalars,
+    entrywise,
+    epsilon,
+    largest,
+    power_of_two,
+    safe_norm,
+    times,
+    unit_of,
+)
 from tajax._factors.factor import CUTOFF, product
 from tajax._methods.multipliers import constraint_level, meet_constraints
 from tajax._methods.stopping import CHECK
@@ -36,14 +48,19 @@ class Constraints(NamedTuple):
     C: Inexact[Array, "p n"]
     d: Block
     combinations: Inexact[Array, "independent p"]
-    """Orthonormal combinations of C's rows that span them, and zeros for each redundant row."""
+    """Combinations of C's rows that span them, and zeros for each redundant row."""
+    conflict: Scalars
+    """By how much d contradicts itself, once C's rows and columns are of one size."""
+    sizes: Float[Array, " n"]
+    """Those of the columns. Rounding explains a conflict of a few eps ‖sizes × x‖."""
 
     @classmethod
-    def of(cls, C: Inexact[Array, "p n"], d: Block) -> "Constraints":
-        """With a row of d for each right-hand side."""
-        units = 1 / unit_of(C)
-        C = times(units, C)
-        return cls(C, entrywise(units, d), in_precision(_independent, C.dtype, None, C))
+    def of(cls, C: Inexact[Array, "p n"], d: Block, lengths: Float[Array, " n"]) -> "Constraints":
+        """With a row of d for each right-hand side, and the lengths of A's columns."""
+        units, given = 1 / unit_of(C), largest(C.T)
+        C, d = times(units, C), entrywise(units, d)
+        sizes = jnp.stack([jnp.ones_like(lengths), lengths, given, largest(C.T)])
+        return cls(C, d, *in_precision(_independent, C.dtype, None, C, d, sizes))
 
     def as_rows(
         self, scales: Float[Array, " n"] | None, lengths: Float[Array, " n"]
@@ -58,19 +75,59 @@ class Constraints(NamedTuple):
 
     def status(self, x: Block) -> Int[Array, " k"]:
         """0 where x meets the constraints to rounding, and otherwise why it does not."""
-        (C, d, U), x = lax.stop_gradient((self, x))
-        allowed = CHECK * constraint_level(x, C, d)
-        unreached = d - matmul("ki,ip->kp", matmul("ip,kp->ki", U, d), U.conj())
+        (C, d, _, conflict, sizes), x = lax.stop_gradient((self, x))
         is_empty = ~C.any(axis=1)[None] & (d != 0)
-        contradicts = (safe_norm(unreached) > allowed) | is_empty.any(axis=1)
-        is_met = safe_norm(d - matmul("pn,kn->kp", C, x)) <= allowed
-        return jnp.where(contradicts, INFEASIBLE, jnp.where(is_met, 0, STALLED)).astype(jnp.int32)
+        contradicts = conflict > CHECK * epsilon(x.dtype) * safe_norm(entrywise(sizes, x))
+        is_met = safe_norm(d - matmul("pn,kn->kp", C, x)) <= CHECK * constraint_level(x, C, d)
+        code = jnp.where(is_met, 0, STALLED).astype(jnp.int32)
+        return jnp.where(contradicts | is_empty.any(axis=1), INFEASIBLE, code)
 
 
-def _independent(precision: Precision, C: Array) -> Array:
-    left, values, _ = jnp.linalg.svd(precision.widen(jnp.nan_to_num(C)), full_matrices=False)
-    kept = values > CUTOFF * precision.eps * jnp.max(values, initial=0)
-    return precision.narrow(jnp.where(kept[:, None], left.conj().T, 0))
+class _Rank(NamedTuple):
+    """C's rank once its columns are divided by their sizes, and its rows are scaled after that."""
+
+    rank: Int[Array, ""]
+    rows: Float[Array, " p"]
+    """The factor of each row."""
+    combinations: Inexact[Array, "independent p"]
+    unreached: Block
+    """The part of d that the combinations leave out."""
+    sizes: Float[Array, " n"]
+
+
+def _rank(precision: Precision, C: Array, d: Block, sizes: Array) -> _Rank:
+    sizes = power_of_two(sizes / jnp.max(sizes, initial=0))
+    rows = 1 / unit_of(entrywise(1 / sizes, C))
+    left, values, _ = jnp.linalg.svd(times(rows, entrywise(1 / sizes, C)), full_matrices=False)
+    norm = jnp.max(values, initial=0)
+    kept = values > CUTOFF * precision.eps * norm
+    U = jnp.where(kept[:, None], left.conj().T, 0)
+    reached = matmul("ki,ip->kp", matmul("ip,kp->ki", U, entrywise(rows, d)), U.conj())
+    unreached, sizes = d - entrywise(1 / rows, reached), jnp.where(C.any(axis=0), norm * sizes, 0)
+    return _Rank(jnp.sum(kept, dtype=jnp.int32), rows, entrywise(rows, U), unreached, sizes)
+
+
+def _independent(precision: Precision, C: Array, d: Block, sizes: Array) -> tuple[Array, ...]:
+    """The last three fields of `Constraints`, given four sets of sizes for C's columns.
+
+    Rows that are independent in any units of x are so in fact, unless a short column of C is mere
+    rounding. So the rank is judged in the user's units and in those of A's columns. The last two
+    sets are C's own, before and after its rows were scaled. They count only where d needs them.
+    """
+    C, d, sizes = precision.widen((jnp.nan_to_num(C), d, sizes))
+    found = jax.vmap(partial(_rank, precision, C, d))(sizes)
+    usual, own = (
+        jax.tree.map(itemgetter(first + jnp.argmax(found.rank[first : first + 2])), found)
+        for first in (0, 2)
+    )
+    size, missed, conflict = (
+        safe_norm(entrywise(own.rows, part)) for part in (d, usual.unreached, own.unreached)
+    )
+    is_needed = (own.rank > usual.rank) & jnp.any(
+        missed > CHECK * (precision.eps * size + conflict)
+    )
+    combinations = jnp.where(is_needed, own.combinations, usual.combinations)
+    return precision.narrow((combinations, conflict - CHECK * precision.eps * size, own.sizes))
 
 
 def _orthonormal(precision: Precision, combinations: Array, C: Array) -> Array:
@@ -89,9 +146,8 @@ def minimise_on_last_rows(problem: Problem, p: int, plan: Plan) -> tuple[Block, 
     x0, start = jax.tree.map(lambda x: jnp.pad(x, ((0, p), (0, 0))), (problem.x0, problem.start))
     b, rtol = jnp.concatenate([problem.b, units]), _TIGHTER * problem.rtol
     both = replace(problem, b=b, x0=x0, start=start, rtol=rtol, atol=0 * problem.atol)
-    shared = jnp.full(
-        p, jnp.min(problem.fault) if k else 0, jnp.int32
-    )  # a side's own fault spoils no other
+    # A side's own fault spoils no other.
+    shared = jnp.full(p, jnp.min(problem.fault) if k else 0, jnp.int32)
     fault = jnp.concatenate([jnp.broadcast_to(problem.fault, k), shared])
     found, report = minimise(replace(both, fault=fault), plan=plan)
 

@@ -51,26 +51,26 @@ def usable_lengths(lengths: Lengths) -> Lengths:
     return jnp.where(lengths > 0, lengths, jnp.where(lengths.any(), lengths.max(initial=0), 1))
 
 
-class FeatureRows(NamedTuple):
-    """Ridges as the weighted rows of a diagonal matrix, for x divided by the scales."""
+def column_lengths(problem: Problem) -> Lengths:
+    """The `usable_lengths` of the weighted A with its one ridge, in the user's units."""
+    lengths = problem.system.A.column_lengths()
+    if problem.ridge is not None:
+        lengths = jnp.hypot(lengths, jnp.sqrt(problem.ridge))
+    return usable_lengths(lengths) / problem.root / problem.root
 
-    scales: Lengths
-    diagonal: Lengths
-    weights: Lengths
 
-    @classmethod
-    def of(cls, lengths: Lengths, ridges: Lengths, weight_unit: Scalar) -> "FeatureRows":
-        """The scales leave the columns, with their rows, as long beside each other as they were.
+def _ridge_rows(lengths: Lengths, ridges: Lengths, weight_unit: Scalar) -> tuple[Lengths, ...]:
+    """The scales of x, and the heights and weights of the ridges' rows for the user's own x.
 
-        Beside columns with vast ridges, a free one would otherwise be taken for noise. No weight
-        exceeds the data's by much, or those could underflow beside it.
-        """
-        roots = jnp.sqrt(lax.stop_gradient(ridges))
-        scales = jnp.minimum(2 * power_of_two(lengths / jnp.hypot(lengths, roots)), 1)
-        scales = scales / jnp.max(scales, initial=0)
-        heights = jnp.where(roots > weight_unit, power_of_two(roots / weight_unit), 1)
-        # Not two divisions, which XLA would make one by a square that overflows.
-        return cls(scales, scales * heights, ridges * (1 / heights) * (1 / heights))
+    The scales leave the columns, with their rows, as long beside each other as they were. Beside
+    columns with vast ridges, a free one would otherwise be taken for noise. No weight exceeds the
+    data's by much, or those could underflow beside it.
+    """
+    roots, lengths = jnp.sqrt(lax.stop_gradient(ridges)), weight_unit * lengths
+    scales = jnp.minimum(2 * power_of_two(lengths / jnp.hypot(lengths, roots)), 1)
+    heights = jnp.where(roots > weight_unit, power_of_two(roots / weight_unit), 1)
+    # Not two divisions, which XLA would make one by a square that overflows.
+    return scales / jnp.max(scales, initial=0), heights, ridges * (1 / heights) * (1 / heights)
 
 
 def extend(
@@ -85,29 +85,18 @@ def extend(
 ) -> Extension:
     """The problem with these rows. The weights and its one `ridge` are as the user gave them."""
     A, (m, n), k, real = problem.A, problem.A.shape, len(problem.b), real_dtype(problem.b.dtype)
-    lengths = problem.system.A.column_lengths()
-    if problem.ridge is not None:
-        lengths = jnp.hypot(lengths, jnp.sqrt(problem.ridge))
-    lengths = usable_lengths(lengths) / problem.root / problem.root
-
-    scales, diagonal, fault = None, None, problem.fault
+    lengths, scales, diagonal, fault = column_lengths(problem), None, None, problem.fault
     if ridges is not None:
-        sizes = problem.weight_unit * lengths
-        own = FeatureRows.of(sizes, ridges, problem.weight_unit)
-        scales, diagonal, ridges = own
+        own, diagonal, ridges = _ridge_rows(lengths, ridges, problem.weight_unit)
         # A radius and a preconditioner speak of the user's own x.
-        if not may_scale or problem.system.preconditioner is not None:
-            is_lost = jnp.any(own.scales < CUTOFF * epsilon(real)) & (not may_scale)
-            scales, diagonal, fault = (
-                None,
-                own.diagonal / own.scales,
-                find_fault({"spread ridge": is_lost}, fault),
-            )
+        if not may_scale:
+            fault = find_fault({"spread ridge": jnp.any(own < CUTOFF * epsilon(real))}, fault)
+        elif problem.system.preconditioner is None:
+            scales, diagonal = own, own * diagonal
     rows, targets = jnp.zeros((0, n), A.dtype), problem.b[:, :0]
     if constraints is not None:
-        if (
-            is_bounded
-        ):  # a faint column must not make a row too light for the others once it is held
+        # A faint column must not make a row too light for the others once it is held.
+        if is_bounded:
             lengths = jnp.sqrt(lengths) * jnp.sqrt(lengths.max(initial=0))
         rows, targets = constraints.as_rows(scales, lengths)
     if ridges is not None or weights is not None:

@@ -63,6 +63,28 @@ def test_the_status_tells_an_exact_fit_from_a_residual_and_a_contradiction():
         assert solve(A, b, *spoilt).status == Status.NONFINITE
 
 
+@pytest.mark.parametrize("exponent", [-20, -30])
+def test_the_units_of_x_decide_neither_the_rank_of_the_constraints_nor_a_contradiction(exponent):
+    units = np.float32(2) ** np.int32([0, *[exponent] * (N - 1)]).astype(np.float32)
+    for seed in range(4):
+        A, b, C, d = problem(seed, dtype=np.float32)
+        for targets, rows in [(d, [0, 1, 2]), (0 * d, [0, 1, 2]), (d[[0, 1, 1]], [0, 1, 1])]:
+            solution = solve(A * units, b, C[rows] * units, targets)
+            assert solution.converged
+            assert relative_error(solution.x * units, constrained(A, b, C[rows], targets)) < 1e-5
+        assert solve(A * units, b, C[[0, 1, 1]] * units, d).status == Status.INFEASIBLE
+        solution, expected = solve(A, b, C * units, d), constrained(A / units, b, C, d, cutoff=0)
+        assert solution.converged
+        assert relative_error(solution.x * units, expected) < 1e-5
+
+
+def test_a_column_of_rounding_errors_leaves_a_repeated_constraint_redundant():
+    A, b, C, d = problem(dtype=np.float32)
+    C, d = C[[0, 1, 1]], d[[0, 1, 1]]
+    C[:, 0] = 0, 1e-9, -1e-9
+    assert relative_error(solve(A, b, C, d).x, constrained(A, b, C[:2], d[:2])) < 1e-5
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["raw house table, one-hot", "raw cancer table", "digit pixels"])
 def test_a_raw_table_keeps_its_digits_under_constraints(name):
@@ -122,6 +144,15 @@ def test_with_bounds_x_is_the_best_that_is_feasible_or_else_none_is(m, p, dtype)
         assert_allclose(A @ solution.x, A @ expected, atol=1e-3)
         assert np.linalg.norm(solution.x) < 1.01 * np.linalg.norm(expected)
     assert outcomes == {True, False}
+
+
+@pytest.mark.thorough
+def test_with_bounds_graded_constraints_that_can_be_met_are_not_called_infeasible():
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        A, b, C = rng.random((8, N)), rng.normal(size=8), rng.normal(size=(P, N))
+        parts = A, b, C * np.geomspace(1, 1e-4, N), C @ rng.random(N)
+        assert solve(*map(np.float32, parts), bounds=(0, np.inf)).status != Status.INFEASIBLE
 
 
 @pytest.mark.thorough

@@ -115,6 +115,20 @@ def test_each_target_has_its_own_weights_rank_and_least_norm(kind):
         tajax.solve(KINDS[kind](A), frame, weights=weights + np.eye(M, 8, 1, np.float32))
 
 
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("kind", ["dense", "scipy"])
+def test_a_row_of_nan_fails_only_the_targets_that_give_it_a_weight(kind):
+    A, b, weights = with_gaps()
+    A[5, 1], A[6, 2] = np.nan, np.inf
+    fails = (weights[5:7] > 0).any(axis=0)
+    assert 0 < fails.sum() < 6
+    solution = tajax.solve(KINDS[kind](A), b, weights=weights, on_failure="nan")
+    assert_array_equal(solution.status == tajax.Status.NONFINITE, fails)
+    assert np.isnan(solution.x[:, fails]).all()
+    expected = each_alone(np.where(np.isfinite(A), A, 0), b, weights)
+    assert_allclose(solution.x[:, ~fails], expected[:, ~fails], rtol=1e-5, atol=1e-6)
+
+
 @pytest.mark.thorough
 def test_any_number_of_targets_and_their_gradient_stay_within_the_memory():
     rng, k, budget = np.random.default_rng(0), 2000, 2**20

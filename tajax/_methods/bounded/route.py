@@ -10,6 +10,7 @@ from tajax._blocks.batching import per_column
 from tajax._blocks.products import matmul
 from tajax._blocks.vectors import Block, Flags, choose, epsilon, norm, ratio
 from tajax._factors.columns import without_noise_columns
+from tajax._factors.factor import CUTOFF
 from tajax._inputs.bounds import Box
 from tajax._methods import stopping
 from tajax._methods.bounded.active_set import CLEARLY, exchange
@@ -110,11 +111,17 @@ def _verdict(
 
 def _unmet(system: System, boxed: BoxedSides, x: Block, p: int) -> Int[Array, " k"]:
     """0 if the constraints hold. They are infeasible if no entry can move toward them."""
-    rows = system.A.as_array()[-p:]
+    rows, eps = system.A.as_array()[-p:], epsilon(x.dtype)
     level = NOISE * CLEARLY * constraint_level(x, rows, boxed.sides.b[:, -p:])
     gap = boxed.sides.b[:, -p:] - matmul("kn,pn->kp", x, rows)
-    pull = matmul("kp,pn->kn", gap, rows)
-    pull = norm(jnp.where(boxed.box.blocks(x, pull), 0, ratio(pull, norm(rows.T)[None])))
-    is_stuck = pull <= level * x.shape[1] ** 0.5 + epsilon(x.dtype) ** 0.5 * norm(gap)
+    columns = ratio(rows, norm(rows.T)[None])
+    pull = matmul("kp,pn->kn", gap, columns)
+    pull = norm(jnp.where(boxed.box.blocks(x, pull), 0, pull))
+    is_stuck = pull <= level * x.shape[1] ** 0.5 + eps**0.5 * norm(gap)
+    if p > 1:  # nearly dependent free columns hardly pull, and yet may span the gap
+        free = jnp.where(boxed.box.frees(x)[:, None], columns[None], 0)
+        left, values, _ = jnp.linalg.svd(free, full_matrices=False)
+        spanned = jnp.where(values > CUTOFF * eps, matmul("kp,kpi->ki", gap, left), 0)
+        is_stuck &= 2 * norm(spanned) < norm(gap)
     failure = jnp.where(is_stuck, INFEASIBLE, STALLED).astype(jnp.int32)
     return jnp.where(norm(gap) > 2 * level, failure, 0)
