@@ -1,6 +1,5 @@
 """tajax as a lineax solver, and so as the linear solver of Optimistix."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Inexact, PyTree
+from jaxtyping import PyTree
 
 from tajax._calls.prepare import Prepared, prepare
 from tajax._calls.solve import solve
@@ -16,6 +15,7 @@ from tajax._inputs.functions import Operator
 from tajax._inputs.matrices import read_map
 from tajax._inputs.numbers import read_static_limits
 from tajax._methods.method import Method
+from tajax._operators.frames import TreeFrame
 from tajax._results.solution import Solution
 from tajax._results.status import Status
 
@@ -47,30 +47,27 @@ class _Stored(eqx.Module):
     own columns. So a square one gets a row of zeros, which changes no solution.
     """
 
-    matrix: Inexact[Array, "m n"]
     prepared: Prepared
-    structures: tuple[tuple[jax.ShapeDtypeStruct, ...], Any] = eqx.field(static=True)
-    """Those of x and b, flattened to be hashable."""
+    domain: TreeFrame = eqx.field(static=True)
+    codomain: TreeFrame = eqx.field(static=True)
 
     @classmethod
     def of(cls, operator: lx.AbstractLinearOperator, method: Method | None) -> "_Stored":
         matrix = operator.as_matrix()
         if matrix.shape[0] == matrix.shape[1]:
             matrix = jnp.pad(matrix, ((0, 1), (0, 0)))
-        structures = _hashable((operator.in_structure(), operator.out_structure()))
-        return cls(matrix, prepare(matrix, method=method), structures)
+        domain = TreeFrame.of(operator.in_structure(), matrix.dtype)
+        codomain = TreeFrame.of(operator.out_structure(), matrix.dtype)
+        return cls(prepare(matrix, method=method), domain, codomain)
 
     def adjoint(self) -> "_Stored":
-        matrix = self.matrix.conj().T
-        prepared = replace(self.prepared, map=read_map(matrix))
-        return _Stored(matrix, prepared, _hashable(_unhashed(self.structures)[::-1]))
+        adjoint = read_map(self.prepared.map.as_array().conj().T)
+        return _Stored(replace(self.prepared, map=adjoint), self.codomain, self.domain)
 
     def solve(self, b: PyTree, **settings: Any) -> Solution:
-        flat = ravel_pytree(b)[0]
-        solution = solve(
-            self.prepared, jnp.pad(flat, (0, len(self.matrix) - len(flat))), **settings
-        )
-        zero, unravel = ravel_pytree(_zeros(_unhashed(self.structures)[0]))
+        flat, rows = ravel_pytree(b)[0], self.prepared.map.shape[0]
+        solution = solve(self.prepared, jnp.pad(flat, (0, rows - len(flat))), **settings)
+        zero, unravel = ravel_pytree(_zeros(self.domain.like))
         return replace(solution, x=unravel(solution.x[: len(zero)]))
 
 
@@ -82,7 +79,6 @@ class _MatrixFree(eqx.Module):
 
     operator: Operator
     prepared: Prepared
-    structures: tuple[tuple[jax.ShapeDtypeStruct, ...], Any] = eqx.field(static=True)
     known_adjoint: "_MatrixFree | None" = None
     """A gradient asks for the adjoint's adjoint, and each new Operator compiles a solve."""
 
@@ -91,23 +87,15 @@ class _MatrixFree(eqx.Module):
         matvec, x = operator.mv, operator.in_structure()
         if any(map(_is_jacobian, jax.tree.leaves(operator, is_leaf=_is_jacobian))):
             matvec = jax.linearize(matvec, _zeros(x))[1]  # or every product would run its function
-        return cls.of_function(matvec, x, method)
-
-    @classmethod
-    def of_function(
-        cls, matvec: Callable[[PyTree], PyTree], x: PyTree, method: Method | None
-    ) -> "_MatrixFree":
         A = Operator(matvec, x)
-        structures = _hashable((x, eqx.filter_eval_shape(A.matvec, x)))
-        return cls(A, prepare(A, method=method), structures)
+        return cls(A, prepare(A, method=method))
 
     def adjoint(self) -> "_MatrixFree":
         if self.known_adjoint is not None:
             return self.known_adjoint
-        x, b = _unhashed(self.structures)
-        pull_back = jax.vjp(self.operator.matvec, _zeros(x))[1]
-        adjoint = self.of_function(lambda y: _conj(pull_back(_conj(y))[0]), b, self.prepared.method)
-        return replace(adjoint, known_adjoint=self)
+        pull_back = jax.vjp(self.operator.matvec, _zeros(self.operator.domain.like))[1]
+        A = Operator(lambda y: _conj(pull_back(_conj(y))[0]), self.operator.codomain.like)
+        return _MatrixFree(A, prepare(A, method=self.prepared.method), known_adjoint=self)
 
     def solve(self, b: PyTree, **settings: Any) -> Solution:
         return solve(self.prepared, b, **settings)
@@ -215,13 +203,3 @@ def _zeros(structure: PyTree) -> PyTree:
 
 def _conj(vector: PyTree) -> PyTree:
     return jax.tree.map(jnp.conj, vector)
-
-
-def _unhashed(flattened: tuple[tuple[Any, ...], Any]) -> PyTree:
-    leaves, structure = flattened
-    return structure.unflatten(leaves)
-
-
-def _hashable(tree: PyTree) -> tuple[tuple[Any, ...], Any]:
-    leaves, structure = jax.tree.flatten(tree)
-    return tuple(leaves), structure

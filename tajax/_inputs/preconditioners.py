@@ -24,8 +24,7 @@ def read_preconditioner(given: Any, A: UserMap, b: PyTree) -> Preconditioner:
     """The map of a function of one x, or of an Operator. It runs before `jit`."""
     frame: Frame
     if isinstance(A, FunctionMap):
-        frame, dtype = A.domain, A.dtype
-        x = A.domain.structure.unflatten(A.domain.leaves)
+        frame, dtype, x = A.domain, A.dtype, A.domain.like
     else:
         dtype = working_dtype(A.dtype, b.dtype)
         frame, x = ColumnsFrame(A.shape[1:], dtype), jax.ShapeDtypeStruct(A.shape[1:], dtype)
@@ -43,7 +42,7 @@ def read_preconditioner(given: Any, A: UserMap, b: PyTree) -> Preconditioner:
 
 def _function_of(given: Any, x: PyTree) -> Any:
     if isinstance(given, Operator):
-        x_like = given.domain.structure.unflatten(given.domain.leaves)
+        x_like = given.domain.like
         if _described(x_like) != _described(x):
             raise ValueError(
                 f"preconditioner is an Operator on {_described(x_like)}, but x is {_described(x)}. "

@@ -21,6 +21,7 @@ from tajax._blocks.products import matmul
 from tajax._blocks.vectors import (
     Block,
     Scalars,
+    choose,
     entrywise,
     epsilon,
     largest,
@@ -90,8 +91,9 @@ class _Rank(NamedTuple):
     rows: Float[Array, " p"]
     """The factor of each row."""
     combinations: Inexact[Array, "independent p"]
+    """The strongest come first."""
     unreached: Block
-    """The part of d that the combinations leave out."""
+    """The part of d that the first `rank` of them leave out."""
     sizes: Float[Array, " n"]
 
 
@@ -101,10 +103,11 @@ def _rank(precision: Precision, C: Array, d: Block, sizes: Array) -> _Rank:
     left, values, _ = jnp.linalg.svd(times(rows, entrywise(1 / sizes, C)), full_matrices=False)
     norm = jnp.max(values, initial=0)
     kept = values > CUTOFF * precision.eps * norm
-    U = jnp.where(kept[:, None], left.conj().T, 0)
-    reached = matmul("ki,ip->kp", matmul("ip,kp->ki", U, entrywise(rows, d)), U.conj())
+    U = jnp.where(kept[None], left, 0)
+    reached = matmul("ki,pi->kp", matmul("pi,kp->ki", U.conj(), entrywise(rows, d)), U)
     unreached, sizes = d - entrywise(1 / rows, reached), jnp.where(C.any(axis=0), norm * sizes, 0)
-    return _Rank(jnp.sum(kept, dtype=jnp.int32), rows, entrywise(rows, U), unreached, sizes)
+    rank = jnp.sum(kept, dtype=jnp.int32)
+    return _Rank(rank, rows, entrywise(rows, left.conj().T), unreached, sizes)
 
 
 def _independent(precision: Precision, C: Array, d: Block, sizes: Array) -> tuple[Array, ...]:
@@ -123,10 +126,11 @@ def _independent(precision: Precision, C: Array, d: Block, sizes: Array) -> tupl
     size, missed, conflict = (
         safe_norm(entrywise(own.rows, part)) for part in (d, usual.unreached, own.unreached)
     )
-    is_needed = (own.rank > usual.rank) & jnp.any(
-        missed > CHECK * (precision.eps * size + conflict)
-    )
-    combinations = jnp.where(is_needed, own.combinations, usual.combinations)
+    is_missed = jnp.any(missed > CHECK * (precision.eps * size + conflict))
+    rank = jnp.where(is_missed, jnp.maximum(usual.rank, own.rank), usual.rank)
+    # Any combinations span independent rows, and the usual ones take the long columns first.
+    rows = jnp.where((usual.rank < rank) & (rank < len(C)), own.combinations, usual.combinations)
+    combinations = choose(jnp.arange(len(rows), dtype=jnp.int32) < rank, rows, 0)
     return precision.narrow((combinations, conflict - CHECK * precision.eps * size, own.sizes))
 
 

@@ -80,6 +80,11 @@ class TreeFrame(Frame):
         return cls(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves), dtype)
 
     @property
+    def like(self) -> PyTree:
+        """The shapes and dtypes, as the pytree that they describe."""
+        return self.structure.unflatten(self.leaves)
+
+    @property
     def size(self) -> int:
         """The length of a row."""
         return sum(math.prod(leaf.shape) * (1 + _is_complex(leaf.dtype)) for leaf in self.leaves)

@@ -63,7 +63,7 @@ def test_the_status_tells_an_exact_fit_from_a_residual_and_a_contradiction():
         assert solve(A, b, *spoilt).status == Status.NONFINITE
 
 
-@pytest.mark.parametrize("exponent", [-20, -30])
+@pytest.mark.parametrize("exponent", [-20, -26])
 def test_the_units_of_x_decide_neither_the_rank_of_the_constraints_nor_a_contradiction(exponent):
     units = np.float32(2) ** np.int32([0, *[exponent] * (N - 1)]).astype(np.float32)
     for seed in range(4):

@@ -77,6 +77,11 @@ def exchange(
     def update(boxed: BoxedSides, state: _State, _: Flags) -> _State:
         return each_alone(partial(_step, columns, monitor), boxed, state)
 
+    def step(state: _State, active: Flags) -> _State:
+        if k <= columns.group:  # no loop over groups need be compiled
+            return choose(active, update(boxed, state, active), state)
+        return update_rows(update, columns.group, active, boxed, state)
+
     free, count = boxed.box.frees(start.x), jnp.zeros(k, jnp.int32)
     first = _State(
         point=start._replace(finished=jnp.zeros_like(chosen)),
@@ -90,7 +95,7 @@ def exchange(
         failed=jnp.zeros_like(chosen),
     )
     state, steps, _ = take_steps(
-        lambda state, active: update_rows(update, columns.group, active, boxed, state),
+        step,
         lambda loop: chosen & ~loop.state.point.finished & ~loop.state.failed,
         lambda state: view_of(system, boxed, state.point.x),
         Loop(first, start.steps, None),
