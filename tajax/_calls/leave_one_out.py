@@ -133,8 +133,9 @@ def _with_intercept(A: Array, b: Block, given: Array | None, ridge: Scalar, eps:
 def _residuals(problem: Problem, ridges: Scalars, intercept: bool) -> Block:
     """The residuals, by way of weights, an A and a b that are near 1."""
     scale = problem.root * problem.root / problem.weight_unit
-    problem, units = in_own_units(problem)
-    A, weights = problem.A.as_array(), problem.weights
+    scaled, units = in_own_units(problem)
+    A, weights = scaled.A.as_array(), scaled.weights
+    b = times(1 / units.b_unit, problem.b)  # a masked entry has a residual, however large it is
     factor = build_leverage(*lax.stop_gradient((A, weights)))
     constant = lax.stop_gradient(A[:, -1].real) if intercept else None
     # Far below this ridge, x is already 0 to rounding.
@@ -143,6 +144,5 @@ def _residuals(problem: Problem, ridges: Scalars, intercept: bool) -> Block:
     def at(b: Block, ridge: Array) -> Block:
         return left_out(factor, Data(A, b, weights, constant), ridge)
 
-    b = problem.b
     each = at(b, ridges[0]) if len(ridges) == 1 else jax.vmap(at)(b[:, None], ridges)[:, 0]
     return times(units.b_unit, each)
