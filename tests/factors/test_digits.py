@@ -65,7 +65,8 @@ def test_a_residual_that_is_orthogonal_to_the_range_costs_no_digits(shape, rank)
 def test_a_residual_along_the_dropped_directions_does_not_leak_into_x(shape, rank):
     rng, dropped = np.random.default_rng(0), np.full(min(shape) - rank, 0.8 * EPS)
     for condition, size, allowed in (5e3, 100, 1e-6), (1e5, 1, 1e-4):
-        values = np.r_[np.geomspace(1, 1 / condition, rank), dropped]
+        # Several strong directions, or a short column's share of the dropped ones would count.
+        values = np.r_[1, 1, 1, np.geomspace(1, 1 / condition, rank - 3), dropped]
         A = with_spectrum(rng, *shape, values, np.float32)
         left = np.linalg.svd(double(A), full_matrices=False).U[:, rank:]
         b = np.float32(A @ gaussian(rng, shape[1]) + size * left @ gaussian(rng, len(dropped)))
