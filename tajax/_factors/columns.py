@@ -34,8 +34,8 @@ def norm_of(G: Square) -> Scalar:
     """A lower bound on ‖T‖, from TᴴT."""
     if len(G) > FEW_COLUMNS:
         *_, before, v = power_iterates(G, 3)
-        squares = [squared(v).ravel(), squared(before).ravel()]
-        last, previous, longest = in_one_pass(squares, [jnp.tile(diagonal(G), len(v))])
+        sums = [squared(v).ravel(), squared(before).ravel()]
+        last, previous, longest = in_one_pass(sums, [jnp.tile(diagonal(G), len(v))])
         return jnp.sqrt(jnp.maximum(longest, jnp.sqrt(ratio(last, previous))))
     own = jnp.where(jnp.eye(len(G), dtype=bool), G.real, 0).ravel()
     squares, trace, longest = in_one_pass([squared(G).ravel(), own], [own])
