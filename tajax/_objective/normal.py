@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from tajax._blocks.control import in_groups, unless_zero
+from tajax._blocks.control import any_in_batch, in_groups, unless_zero
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.linear_solve import solve_in_blocks
 from tajax._blocks.products import matmul
@@ -267,21 +267,27 @@ def _equations(P: NormalMatrix, u: Blocks) -> Blocks:
 
 
 def _if_singular(P: NormalMatrix, v: Block) -> Split:
-    v = choose(~P.is_definite, v, 0)
-    return unless_zero(P.split, v, ~P.is_definite)
+    return unless_zero(P.split, choose(~P.is_definite, v, 0))
 
 
 @jax.jit
 def _solve(P: NormalMatrix, f: Blocks) -> Blocks:
-    tilt, pinned = _if_singular(P, f[1]).y, _if_singular(P, f[2])
-    y, rest, _ = P.split(f[0] - tilt)
-    y = y + pinned.rest
-    return rest + tilt, y, _if_singular(P, y).y - pinned.y
+    def singular() -> Blocks:
+        tilt, pinned = _if_singular(P, f[1]).y, _if_singular(P, f[2])
+        y, rest, _ = P.split(f[0] - tilt)
+        y = y + pinned.rest
+        return rest + tilt, y, _if_singular(P, y).y - pinned.y
+
+    zero = jnp.zeros_like(f[0])
+    return lax.cond(any_in_batch(~P.is_definite), singular, lambda: (zero, P.split(f[0]).y, zero))
 
 
 @jax.jit
 def _solve_adjoint(P: NormalMatrix, g: Blocks) -> Blocks:
-    """In a first derivative, only the second block is not a constant zero."""
-    of_r, of_z = (unless_zero(P.split, choose(~P.is_definite, v, 0)) for v in (g[0], g[2]))
-    y, rest, _ = P.split(g[1] + of_z.y)
-    return of_r.rest + y, of_r.y - _if_singular(P, y).y, rest - of_z.y
+    def singular() -> Blocks:
+        of_r, of_z = _if_singular(P, g[0]), _if_singular(P, g[2])
+        y, rest, _ = P.split(g[1] + of_z.y)
+        return of_r.rest + y, of_r.y - _if_singular(P, y).y, rest - of_z.y
+
+    zero = jnp.zeros_like(g[1])
+    return lax.cond(any_in_batch(~P.is_definite), singular, lambda: (P.split(g[1]).y, zero, zero))

@@ -4,8 +4,11 @@ Values come from the summary, in its own precision. Derivatives flow through the
 the normal equations P x = c: the derivative of a triangle is NaN at deficient rank.
 """
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -13,19 +16,10 @@ from jaxtyping import Array, Float, Int
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.products import matmul
 from tajax._blocks.rules import valued_as
-from tajax._blocks.vectors import (
-    Block,
-    Scalars,
-    entrywise,
-    exponent_of,
-    inner,
-    norm,
-    times,
-    two_to,
-)
+from tajax._blocks.vectors import Block, Scalars, entrywise, exponent_of, inner, norm, two_to
 from tajax._factors import cholesky
 from tajax._factors.columns import column_lengths, measure_columns, norm_of
-from tajax._factors.factor import CUTOFF, Factor, Square, kept, product, restored
+from tajax._factors.factor import CUTOFF, Factor, Square, kept, product
 from tajax._factors.qr import with_ridge_rows
 from tajax._factors.revealing import by_singular_vectors
 from tajax._methods import stopping
@@ -35,7 +29,7 @@ from tajax._objective.members import Model, Source
 from tajax._objective.normal import FromGram, pseudo_solve
 from tajax._operators.dense import DenseMap
 from tajax._results.status import NONFINITE, STALLED
-from tajax._stream.summary import Kept, Summary, Table
+from tajax._stream.summary import Kept, Summary, Table, rescaled
 
 # With R, each pass of refinement gains the digits of 1 / (eps κ), and the first has lost κ².
 _PASSES = 4
@@ -43,9 +37,8 @@ _PASSES = 4
 # The rounding in R grows as the root of the number of batches. It reaches the cutoff at this many.
 _QUIET_BATCHES = 64
 
-# A column whose square is under this part of the longest's has been forgotten. In 32 bits its rows'
-# weights would be 0.
-_FORGOTTEN = 1e-60
+# A column under this part of the longest has been forgotten: in 32 bits its weights would be 0.
+_FORGOTTEN = 1e-30
 
 
 class Fitted(Source):
@@ -64,78 +57,81 @@ class Fitted(Source):
 
     def x(self) -> Block:
         """The minimiser, in the user's units."""
-        return _times_powers(
-            pseudo_solve(self.P, self.c, self.y), self.exponents[1:, None] - self.units[None]
-        )
+        y = pseudo_solve(self.P, self.c, self.y)
+        return _times_powers(y, self.exponents[1:, None] - self.units[None])
 
     def model(self) -> Model:
         real = self.ridge.dtype
-        logs, scales = (
-            -jnp.log(jnp.asarray(2, real)) * self.units.astype(real),
-            two_to(-self.units, real),
-        )
+        logs, scales = -math.log(2) * self.units.astype(real), two_to(-self.units, real)
         return Model(self.P, scales, logs, logs.max(), self.ridge, self.count, self.log_weights)
 
 
 def fitted(summary: Kept, moments: Table, log_weights: Array, ridge: Float[Array, " #n"]) -> Fitted:
     """Factor and solve. A ridge that dwarfs its column sets that column's unit."""
-    n, real, fixed = len(moments) - 1, ridge.dtype, lax.stop_gradient(ridge)
+    n, fixed = len(moments) - 1, lax.stop_gradient(ridge)
     own, lengths = summary.exponents[0], jnp.sqrt(lax.stop_gradient(moments[-1, :n]).real)
     shortfall = 0 if len(ridge) == 1 else exponent_of(usable_lengths(lengths))
     units = jnp.where(fixed > 0, jnp.maximum(own, exponent_of(jnp.sqrt(fixed)) - shortfall), own)
     units = jnp.broadcast_to(units, n)
 
     factor, y, code, count = in_precision(_solve, moments.dtype, True, summary, ridge, units)
-    shrink, scales = two_to(own - units, real), two_to(-units, real)
-    G = times(shrink, entrywise(shrink, moments[:n, :n]))
-    P = FromGram(factor, G + jnp.diag(ridge * scales * scales).astype(G.dtype))
-    c = entrywise(shrink, moments[:n, n:].T)
-    return Fitted(P, c, y, code, units, summary.exponents, ridge, count, log_weights)
+    moments = rescaled(
+        moments, jnp.append(two_to(own - units, ridge.dtype), jnp.ones(len(y), ridge.dtype))
+    )
+    P, c = _normal_equations(moments, _times_powers(ridge, -2 * units))
+    return Fitted(
+        FromGram(factor, P), c, y, code, units, summary.exponents, ridge, count, log_weights
+    )
+
+
+def _normal_equations(moments: Table, ridge: Float[Array, " n"]) -> tuple[Square, Block]:
+    n = len(ridge)
+    return moments[:n, :n] + jnp.diag(ridge).astype(moments.dtype), moments[:n, n:].T
+
+
+def _in_units(
+    precision: Precision, stored: Kept, ridge: Array, units: Array
+) -> tuple[Summary, Float[Array, " n"]]:
+    """The summary and the ridge of the features in these units."""
+    summary, ridge, n = Summary.restored(stored, precision), precision.widen(ridge), len(units)
+    factors = two_to(stored.exponents[0] - units, ridge.dtype)
+    factors = jnp.where(summary.lengths()[:n] > _FORGOTTEN, factors, 0)
+    factors = jnp.append(factors, jnp.ones(len(stored.exponents) - 1, ridge.dtype))
+    return summary.scaled(factors), _times_powers(ridge, -2 * units)
 
 
 def _solve(precision: Precision, stored: Kept, ridge: Array, units: Array) -> tuple[Any, ...]:
-    summary, n = Summary.restored(stored, precision), len(units)
-    real, moments = summary.tallies.dtype, summary.moments()
-    shrink, scales = two_to(summary.exponents[0] - units, real), two_to(-units, real)
-    ridge = precision.widen(ridge) * scales * scales
-    shrink = jnp.where(moments[-1, :n].real > _FORGOTTEN, shrink, 0)
-    P = times(shrink, entrywise(shrink, moments[:n, :n])) + jnp.diag(ridge).astype(moments.dtype)
-    c, size = entrywise(shrink, moments[:n, n:].T), norm_of(P)
+    (summary, ridge), n = _in_units(precision, stored, ridge, units), len(units)
+    P, pull = _normal_equations(summary.moments(), ridge)
+    size, count = norm_of(P), precision.narrow(summary.tallies[0])
     columns = measure_columns(column_lengths(P, None), None, size, 2 * CUTOFF, precision)
-
-    if summary.is_gram:
-        root, reduced = cholesky.in_double(P, None, columns, precision, unshifted=True), P
-        M = DenseMap(root.inverse)
-        y = M.matvec(M.rmatvec(c))
-        pull, b_squares = c - matmul("ij,kj->ki", P, y), moments[-1, n:].real
-        squares = jnp.maximum(b_squares - inner(y, c + pull), 0)
-    else:
-        R, d = DenseMap(entrywise(shrink, summary.sums[0, :n, :n])), summary.sums[0, :n, n:].T
+    if summary.errors is None:
         growth = jnp.sqrt(jnp.maximum(summary.tallies[2] / _QUIET_BATCHES, 1))
-        columns = columns._replace(cutoff=growth * columns.cutoff)
-        root, reduced = by_singular_vectors(with_ridge_rows(R.matrix, ridge), columns, precision)
-        M, y, pull = DenseMap(root.inverse), jnp.zeros_like(c), c
-        for _ in range(_PASSES):
-            y = y + M.matvec(M.rmatvec(pull))
-            pull = R.rmatvec(d - R.matvec(y)) - entrywise(ridge, y)
-        pull = times(1 / growth, pull)  # the rounding of every batch is in it
-        squares = norm(d - R.matvec(y)) ** 2 + inner(y, entrywise(ridge, y))
-        squares += summary.sums[0, n, n:].real ** 2
+        R, columns = summary.table[:n, :n], columns._replace(cutoff=growth * columns.cutoff)
+        root, reduced = by_singular_vectors(with_ridge_rows(R, ridge), columns, precision)
+    else:
+        root, reduced = cholesky.in_double(P, None, columns, precision, unshifted=True), P
+        growth = jnp.ones_like(size)
 
-    norms = stopping.Norms(jnp.sqrt(moments[-1, n:].real), norm(y), jnp.sqrt(squares), norm(pull))
-    norms, size, terms = precision.narrow(
-        (norms, size, matmul("kn,n->k", jnp.abs(y), root.lengths))
-    )
+    M, y = DenseMap(root.inverse), jnp.zeros_like(pull)
+    for _ in range(_PASSES if summary.errors is None else 1):
+        y = y + M.matvec(M.rmatvec(pull))
+        length, pull = summary.residual(y)
+        pull = pull - entrywise(ridge, y)
+
+    length = jnp.sqrt(length**2 + inner(y, entrywise(ridge, y)))
+    # The rounding of every batch is in the pull.
+    norms = stopping.Norms(summary.lengths()[n:], norm(y), length, norm(pull) / growth)
+    terms = matmul("kn,n->k", jnp.abs(y), root.lengths)
+    factor = Factor(kept(root, precision), precision.pack(reduced), None, True, True)
+    return factor, precision.narrow(y), _code(*precision.narrow((norms, size, terms))), count
+
+
+def _code(norms: stopping.Norms, size: Array, terms: Scalars) -> Int[Array, " k"]:
     system, sides = System(None, size, wide=False, rough=False), Sides(None, None, 0, 0)  # type: ignore[arg-type]
     code = stopping.converged_code(system, sides, norms, terms)
     code = jnp.where(stopping.promises(system, sides, norms).either, code, STALLED)
-    factor = Factor(kept(root, precision), precision.pack(reduced), None, True, True)
-    return (
-        factor,
-        precision.narrow(y),
-        jnp.where(jnp.isfinite(sum(norms)), code, NONFINITE),
-        precision.narrow(summary.tallies[0]),
-    )
+    return jnp.where(jnp.isfinite(sum(norms)), code, NONFINITE)
 
 
 def residual_norm(summary: Kept, moments: Table, x: Block) -> Scalars:
@@ -143,27 +139,17 @@ def residual_norm(summary: Kept, moments: Table, x: Block) -> Scalars:
     n, exponents = len(moments) - 1, summary.exponents
     x = _times_powers(x, (exponents[0] - exponents[1:])[:, None])
     fixed, G, c = lax.stop_gradient(x), DenseMap(moments[:n, :n]), moments[:n, n:].T
-    value, slope = in_precision(_misfit, x.dtype, True, summary, fixed)
-    slope, change = valued_as(slope, G.matvec(fixed) - c), x - fixed
-    square = moments[-1, n:].real + inner(fixed, G.matvec(fixed) - 2 * c)
-    square = valued_as(value**2, square) + inner(change, 2 * slope + G.matvec(change))
-    is_noise = value <= stopping.CHECK * jnp.finfo(value.dtype).eps * jnp.sqrt(
-        lax.stop_gradient(moments[-1, n:].real)
-    )
+
+    def exact(precision: Precision, stored: Kept, x: Block) -> tuple[Scalars, Block]:
+        return precision.narrow(Summary.restored(stored, precision).residual(precision.widen(x)))
+
+    (value, pull), b_square = in_precision(exact, x.dtype, True, summary, x), moments[-1, n:].real
+    pull, change = valued_as(pull, c - G.matvec(fixed)), x - fixed
+    square = valued_as(value**2, b_square + inner(fixed, G.matvec(fixed) - 2 * c))
+    square += inner(change, G.matvec(change) - 2 * pull)
+    is_noise = value <= stopping.CHECK * jnp.finfo(value.dtype).eps * jnp.sqrt(b_square)
     length = jnp.where(is_noise, value, jnp.sqrt(jnp.where(is_noise, 1, square)))
     return _times_powers(length, exponents[1:])
-
-
-def _misfit(precision: Precision, stored: Kept, x: Block) -> tuple[Scalars, Block]:
-    """‖r‖, and −Aᴴr."""
-    summary, x, n = Summary.restored(stored, precision), precision.widen(x), x.shape[1]
-    table = summary.sums[0]
-    left, right = DenseMap(table[:n, :n]), table[:n, n:].T
-    defect = left.matvec(x) - right
-    if summary.is_gram:
-        square = table[n, n:].real + inner(x, defect - right)
-        return precision.narrow((jnp.sqrt(jnp.maximum(square, 0)), defect))
-    return jnp.hypot(norm(defect), table[n, n:].real), left.rmatvec(defect)
 
 
 class Rows(NamedTuple):
@@ -192,18 +178,14 @@ def as_rows(found: Fitted, summary: Kept) -> Rows:
 
 def _whitened(precision: Precision, found: Fitted, stored: Kept) -> tuple[Square, Square, Array]:
     """M, MᴴP and Mᴴc."""
-    summary, n = Summary.restored(stored, precision), len(found.units)
-    M, real = restored(found.P.factor.root, precision).inverse, summary.tallies.dtype
-    shrink, scales = two_to(summary.exponents[0] - found.units, real), two_to(-found.units, real)
-    table, left = summary.sums[0, :n], times(shrink, M).conj().T
-    if not summary.is_gram:
-        left = product(table[:, :n], left.conj().T).conj().T
-    both = product(left, table)
-    ridge = precision.widen(found.ridge) * scales * scales
-    rows = entrywise(shrink, both[:, :n]) + entrywise(ridge, M.conj().T)
-    return precision.narrow((M, rows, both[:, n:]))
+    summary, ridge = _in_units(precision, stored, found.ridge, found.units)
+    M, n = precision.unpack(found.P.factor.root.inverse), len(ridge)
+    left = product(summary.table[:n, :n], M) if summary.errors is None else M
+    both = product(left.conj().T, summary.table[:n])
+    return precision.narrow((M, both[:, :n] + entrywise(ridge, M.conj().T), both[:, n:]))
 
 
+@partial(jax.checkpoint, prevent_cse=False)  # or a gradient would keep both factors
 def _times_powers(v: Array, exponents: Array) -> Array:
     """v times 2 to these powers, in two steps, as the whole factor may be out of range."""
     first = two_to(exponents // 2, v.real.dtype).astype(v.dtype)

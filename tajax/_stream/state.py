@@ -12,20 +12,12 @@ from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.entry import entry_point
 from tajax._blocks.rules import valued_as
 from tajax._blocks.sizes import underflow_mark, underflows
-from tajax._blocks.vectors import entrywise, exponent_of, real_dtype, times
+from tajax._blocks.vectors import entrywise, exponent_of, times
 from tajax._factors.factor import product
 from tajax._inputs.numbers import is_valid
 from tajax._operators.linear_map import without_garbage
-from tajax._stream.summary import (
-    Kept,
-    Summary,
-    Table,
-    factors_of,
-    forgotten,
-    merged,
-    rescaled,
-    summarised,
-)
+from tajax._stream import summary as summaries
+from tajax._stream.summary import Kept, Summary, Table, factors_of, rescaled
 
 # The leaves of a stream, in their order, are a stored format: docs/streams.md describes it.
 VERSION = 1
@@ -63,22 +55,20 @@ def _results(summary: Summary, precision: Precision) -> tuple[Kept, Table, Array
 @entry_point()
 def add_rows(stream: S, A: Array, b: Array, weights: Array | None) -> S:
     """With this batch too."""
-    dtype, n = stream.moments.dtype, A.shape[1]
+    dtype, real, n = stream.moments.dtype, stream.log_weights.dtype, A.shape[1]
     A, b, fault = A.astype(dtype), b.astype(dtype).reshape(len(A), -1), stream.fault.ravel()
     if weights is not None:
-        weights = weights.astype(real_dtype(dtype))
-        fault = jnp.maximum(
-            fault, jnp.where(is_valid(weights), 0, _BAD_WEIGHTS).astype(fault.dtype)
-        )
+        weights = weights.astype(real)
+        fault = jnp.maximum(fault, _BAD_WEIGHTS * (~is_valid(weights)).astype(jnp.int32))
         A, b = (without_garbage(part, (weights == 0)[:, None]) for part in (A, b))
 
     def add(precision: Precision, old: Kept, A: Array, b: Array, weights: Array | None) -> tuple:
         # One column of b must not spoil the others, which a triangle would mix with it.
         is_finite = jnp.isfinite(b).all(axis=0)
-        batch = summarised(A, jnp.where(is_finite[None], b, 0).T, weights, precision)
-        has_A = jnp.isfinite(batch.sums[0, -1 if batch.is_gram else slice(None), :n]).all()
+        batch = summaries.summarised(A, jnp.where(is_finite[None], b, 0), weights, precision)
+        has_A = jnp.isfinite(batch.lengths()[:n]).all()
         fault = jnp.where(has_A, jnp.where(is_finite, 0, _BAD_B), _BAD_A).astype(jnp.int32)
-        total = merged(Summary.restored(old, precision), batch)
+        total = summaries.merged(Summary.restored(old, precision), batch)
         return _results(total, precision), fault, batch.sizes()
 
     results, found, sizes = in_precision(add, dtype, True, stream.summary, A, b, weights)
@@ -90,13 +80,11 @@ def add_rows(stream: S, A: Array, b: Array, weights: Array | None) -> S:
         return _TINY * lost.astype(jnp.int32)
 
     # Reading the bits takes a pass over the batch, and only a tiny one needs it.
-    mark = exponent_of(
-        jnp.asarray(underflow_mark(dtype, in_matrix=True) * len(A), real_dtype(dtype))
-    )
+    mark = exponent_of(jnp.asarray(underflow_mark(dtype, in_matrix=True) * len(A), real))
     found = jnp.maximum(found, lax.cond(any_in_batch(sizes <= mark), tiny, lambda: 0 * found))
 
     exponents = results[0].exponents
-    Z = entrywise(factors_of(-exponents, n, real_dtype(dtype)), jnp.concatenate([A, b], axis=1))
+    Z = entrywise(factors_of(-exponents, n, real), jnp.concatenate([A, b], axis=1))
     WZ = Z if weights is None else times(weights, Z)
     last = jnp.sum((Z.conj() * WZ).real, axis=0, keepdims=True).astype(dtype)
     batch = jnp.concatenate([product(Z[:, :n].conj().T, WZ), last])
@@ -106,7 +94,8 @@ def add_rows(stream: S, A: Array, b: Array, weights: Array | None) -> S:
 
 
 def _moved(stream: State, exponents: Array) -> Table:
-    return rescaled(stream.moments, stream.summary.exponents - exponents)
+    change, n = stream.summary.exponents - exponents, len(stream.moments) - 1
+    return rescaled(stream.moments, factors_of(change, n, stream.log_weights.dtype))
 
 
 @entry_point()
@@ -115,7 +104,7 @@ def forget_rows(stream: S, factor: Array) -> S:
 
     def forget(precision: Precision, old: Kept, factor: Array) -> tuple:
         before = Summary.restored(old, precision)
-        after = forgotten(before, precision.widen(factor))
+        after = summaries.forgotten(before, precision.widen(factor))
         return _results(after, precision), precision.narrow(before.tallies[0])
 
     factor, dtype = factor.astype(stream.log_weights.dtype), stream.moments.dtype
@@ -131,7 +120,8 @@ def merge_rows(one: S, other: S) -> S:
     """With the rows of both."""
 
     def merge(precision: Precision, *both: Kept) -> tuple:
-        return _results(merged(*(Summary.restored(kept, precision) for kept in both)), precision)
+        total = summaries.merged(*(Summary.restored(kept, precision) for kept in both))
+        return _results(total, precision)
 
     results = in_precision(merge, one.moments.dtype, True, one.summary, other.summary)
     moments = sum(_moved(stream, results[0].exponents) for stream in (one, other))

@@ -29,9 +29,7 @@ from tajax._results.failure import OnFailure, check_on_failure
 from tajax._results.solution import Solution
 from tajax._stream.answers import SUBJECT, fault_of, restated, solve_stream, square_rows
 from tajax._stream.state import VERSION, State, add_rows, forget_rows, merge_rows
-from tajax._stream.summary import (
-    Kept,
-)
+from tajax._stream.summary import Kept
 
 
 class Stream(State):

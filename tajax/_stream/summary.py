@@ -8,15 +8,18 @@ that no amount of forgetting underflows. A's columns all share one.
 Everything here is in the precision of the work, and has no derivative.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from tajax._blocks import vectors
 from tajax._blocks.double import Packed, Precision
-from tajax._blocks.vectors import Scalar, entrywise, exponent_of, safe_norm, squared, times, two_to
+from tajax._blocks.vectors import Block, Scalar, Scalars, entrywise, exponent_of, times, two_to
 from tajax._factors.factor import product
 from tajax._factors.qr import triangle_of
 from tajax._operators.dense import DenseMap
@@ -25,9 +28,13 @@ from tajax._operators.wrappers import weighted
 
 Table = Inexact[Array, "n+1 n+k"]
 Exponents = Int[Array, " 1+k"]
+Factors = Float[Array, " n+k"]
 
 # The exponent of a column of zeros, while exponents are compared. No other falls below half of it.
 _EMPTY = -(2**30)
+
+# With this many features for each column of b, the unused bᴴb costs less than a second pass over A.
+_JOINT = 4
 
 
 class Kept(NamedTuple):
@@ -41,8 +48,9 @@ class Kept(NamedTuple):
 class Summary(NamedTuple):
     """Column j of Z has been divided by 2 to the power of its exponent."""
 
-    sums: Inexact[Array, "parts n+1 n+k"]
-    """In 64 bits, a second part holds the rounding errors of the first, so that none piles up."""
+    table: Table
+    errors: Table | None
+    """Those of the sums in ZᴴZ, so that none piles up. It is None where the table holds R."""
     exponents: Exponents
     tallies: Float[Array, " 3"]
     """The rows of positive weight, the sum of the logarithms of those weights, and the batches."""
@@ -50,117 +58,118 @@ class Summary(NamedTuple):
     @classmethod
     def restored(cls, kept: Kept, precision: Precision) -> "Summary":
         """The inverse of `kept`."""
-        return cls(precision.unpack(kept.sums), kept.exponents, precision.unpack(kept.tallies))
+        sums, tallies = precision.unpack(kept.sums), precision.unpack(kept.tallies)
+        return cls(sums[0], sums[1] if len(sums) == 2 else None, kept.exponents, tallies)
 
     def kept(self, precision: Precision) -> Kept:
         """As it may leave the work."""
-        return Kept(precision.pack(self.sums), self.exponents, precision.pack(self.tallies))
-
-    @property
-    def is_gram(self) -> bool:
-        """Whether it holds ZᴴZ, and not R."""
-        return len(self.sums) == 2
+        sums = self.table[None] if self.errors is None else jnp.stack([self.table, self.errors])
+        return Kept(precision.pack(sums), self.exponents, precision.pack(self.tallies))
 
     def moments(self) -> Table:
         """The form that 32-bit data has."""
-        if self.is_gram:
-            return self.sums[0]
-        R, n = self.sums[0], self.sums.shape[1] - 1
-        diagonal = jnp.sum(squared(R), axis=0, keepdims=True).astype(R.dtype)
-        return jnp.concatenate([product(R[:n, :n].conj().T, R[:n]), diagonal])
+        if self.errors is not None:
+            return self.table
+        R, diagonal = self.table[:-1], vectors.column_squares(self.table)[None]
+        return jnp.concatenate([product(R[:, : len(R)].conj().T, R), diagonal.astype(R.dtype)])
+
+    def lengths(self) -> Float[Array, " n+k"]:
+        """Those of Z's columns."""
+        table = self.table
+        return vectors.safe_norm(table.T) if self.errors is None else jnp.sqrt(table[-1].real)
 
     def sizes(self) -> Exponents:
         """The exponents that would bring the longest of A's columns, and each of b's, near 1."""
-        table, n = self.sums[0], self.sums.shape[1] - 1
-        lengths = jnp.sqrt(table[-1].real) if self.is_gram else safe_norm(table.T)
+        lengths, n = self.lengths(), len(self.table) - 1
         lengths = jnp.concatenate([jnp.max(lengths[:n], keepdims=True, initial=0), lengths[n:]])
-        return jnp.where(
-            lengths > 0, jnp.maximum(self.exponents + exponent_of(lengths), _EMPTY // 2), _EMPTY
-        )
+        sizes = jnp.maximum(self.exponents + exponent_of(lengths), _EMPTY // 2)
+        return jnp.where(lengths > 0, sizes, _EMPTY)
 
-    def at(self, exponents: Exponents) -> "Summary":
+    def scaled(self, factors: Factors) -> "Summary":
+        """With the columns multiplied by these powers of two, and the exponents as they were."""
+        if self.errors is None:
+            return self._replace(table=entrywise(factors, self.table))
+        return Summary(rescaled(self.table, factors), rescaled(self.errors, factors), *self[2:])
+
+    def at(self, sizes: Exponents) -> "Summary":
         """The same rows, in other units."""
-        change, n = self.exponents - exponents, self.sums.shape[1] - 1
-        if self.is_gram:
-            sums = jnp.stack([rescaled(part, change) for part in self.sums])
-        else:
-            sums = entrywise(factors_of(change, n, self.tallies.dtype), self.sums[0])[None]
-        return Summary(sums, exponents, self.tallies)
+        exponents = jnp.where(sizes == _EMPTY, 0, sizes)
+        factors = factors_of(self.exponents - exponents, len(self.table) - 1, self.tallies.dtype)
+        return self.scaled(factors)._replace(exponents=exponents)
+
+    def residual(self, x: Block) -> tuple[Scalars, Block]:
+        """‖r‖ and Aᴴr, where r = b − Ax."""
+        n = x.shape[1]
+        left, right, last = DenseMap(self.table[:n, :n]), self.table[:n, n:].T, self.table[n, n:]
+        defect = right - left.matvec(x)
+        if self.errors is None:
+            return jnp.hypot(vectors.norm(defect), last.real), left.rmatvec(defect)
+        return jnp.sqrt(jnp.maximum(last.real - vectors.inner(x, right + defect), 0)), defect
 
 
-def factors_of(exponents: Exponents, n: int, dtype: np.dtype) -> Float[Array, " n+k"]:
+def factors_of(exponents: Exponents, n: int, dtype: np.dtype) -> Factors:
     """2 to the power of each column's exponent."""
     factors = two_to(exponents, dtype)
     return jnp.concatenate([jnp.broadcast_to(factors[0], n), factors[1:]])
 
 
-def rescaled(moments: Table, change: Exponents) -> Table:
-    """The moments of columns that are multiplied by 2 to these powers."""
-    factors = factors_of(change, len(moments) - 1, moments.real.dtype)
+@partial(jax.checkpoint, prevent_cse=False)  # or a gradient would keep a whole table of factors
+def rescaled(moments: Table, factors: Factors) -> Table:
+    """The moments of columns that are multiplied by these factors."""
     is_last = (jnp.arange(len(moments)) == len(moments) - 1)[:, None]
-    return jnp.where(is_last, factors[None], factors[0]).astype(moments.dtype) * entrywise(
-        factors, moments
-    )
+    others = jnp.where(is_last, factors[None], vectors.resize(factors[None], len(moments)).T)
+    return others.astype(moments.dtype) * entrywise(factors, moments)
 
 
 def summarised(A: Array, b: Array, weights: Array | None, precision: Precision) -> Summary:
-    """The summary of one batch, where b has a row for each right-hand side."""
-    (m, n), (b, w) = A.shape, precision.widen((b, weights))
-    b = b if w is None else entrywise(jnp.sqrt(w), b)
-    if precision.is_double:
-        T = widened(weighted(DenseMap(A), weights), precision)
-        G, squares = exact_gram(T, wide=False), jnp.sum(squared(b), axis=1).astype(b.dtype)
-        table = jnp.block([[G, T.rmatvec(b).T], [jnp.diagonal(G)[None], squares[None]]])
-        sums = jnp.stack([table, jnp.zeros_like(table)])
-    else:
-        A = A if w is None else times(jnp.sqrt(w), A)
-        sums = _folded(triangle_of(jnp.concatenate([A, b.T], axis=1)), n)
-    w = jnp.ones(m, b.real.dtype) if w is None else w
-    logs = 0.0 if weights is None else jnp.sum(jnp.log(jnp.where(w > 0, w, 1)))
-    tallies = jnp.stack([jnp.sum(jnp.sign(w)), jnp.asarray(logs, w.dtype), jnp.ones((), w.dtype)])
-    return Summary(sums, jnp.zeros(1 + len(b), jnp.int32), tallies)
+    """The summary of one batch."""
+    w = precision.widen(jnp.ones(len(A), b.real.dtype) if weights is None else weights)
+    logs = jnp.sum(jnp.log(jnp.where(w > 0, w, 1)))
+    tallies = jnp.stack([jnp.sum(jnp.sign(w)), logs, jnp.ones_like(logs)])
+    exponents, Z = jnp.zeros(1 + b.shape[1], jnp.int32), jnp.concatenate([A, b], axis=1)
+    n = A.shape[1]
+    if not precision.is_double:
+        return Summary(_folded(triangle_of(times(jnp.sqrt(w), Z)), n), None, exponents, tallies)
+    is_joint = _JOINT * b.shape[1] <= n
+    T = widened(weighted(DenseMap(Z if is_joint else A), weights), precision)
+    G = exact_gram(T, wide=False)
+    table = jnp.concatenate([G[:n], jnp.diagonal(G)[None]])
+    if not is_joint:
+        b = entrywise(jnp.sqrt(w), precision.widen(b.T))
+        squares = vectors.inner(b, b).astype(b.dtype)
+        table = jnp.concatenate([table, jnp.concatenate([T.rmatvec(b).T, squares[None]])], axis=1)
+    return Summary(table, jnp.zeros_like(table), exponents, tallies)
 
 
 def merged(one: Summary, other: Summary) -> Summary:
     """The summary of the rows of both."""
-    exponents = _in_range(jnp.maximum(one.sizes(), other.sizes()))
-    one, other, tallies = one.at(exponents), other.at(exponents), one.tallies + other.tallies
-    if one.is_gram:
-        return Summary(_added(one.sums, *other.sums), exponents, tallies)
-    n, both = one.sums.shape[1] - 1, jnp.concatenate([one.sums, other.sums])
-    R = jnp.linalg.qr(both[:, :n].reshape(2 * n, both.shape[2]), mode="r")
-    return Summary(_folded(jnp.concatenate([R, both[:, n]]), n), exponents, tallies)
+    sizes, n = jnp.maximum(one.sizes(), other.sizes()), len(one.table) - 1
+    one, other = one.at(sizes)._replace(tallies=one.tallies + other.tallies), other.at(sizes)
+    if one.errors is not None and other.errors is not None:
+        return _added(one, other.table + (one.errors + other.errors))
+    R = jnp.linalg.qr(jnp.concatenate([one.table[:n], other.table[:n]]), mode="r")
+    return one._replace(table=_folded(jnp.concatenate([R, one.table[n:], other.table[n:]]), n))
 
 
 def forgotten(summary: Summary, factor: Scalar) -> Summary:
     """The summary with every weight multiplied by the factor."""
-    summary = summary.at(_in_range(summary.sizes()))
+    table, errors, exponents, (count, logs, batches) = summary.at(summary.sizes())
     shift = jnp.where(factor > 0, (exponent_of(factor) + 2) // 2, 0)
-    part, (count, logs, batches) = (
-        factor * two_to(-shift, factor.dtype) * two_to(-shift, factor.dtype),
-        summary.tallies,
-    )
-    if summary.is_gram:  # as an addition, whose rounding is kept
-        high, low = summary.sums
-        sums = _added(jnp.stack([high, times(part, low)]), times(part - 1, high), 0 * low)
-    else:
-        sums = times(jnp.sqrt(part), summary.sums)
+    part = factor * two_to(-shift, factor.dtype) * two_to(-shift, factor.dtype)
     tallies = jnp.stack([count, logs + count * jnp.log(factor), batches + 1])
-    return Summary(sums, summary.exponents + shift, jnp.where(factor > 0, tallies, 0))
+    summary = Summary(table, errors, exponents + shift, jnp.where(factor > 0, tallies, 0))
+    if errors is None:
+        return summary._replace(table=times(jnp.sqrt(part), table))
+    return _added(summary, times(part - 1, table) + times(part, errors))  # to keep its rounding
 
 
-def _in_range(exponents: Exponents) -> Exponents:
-    return jnp.where(exponents == _EMPTY, 0, exponents)
+def _added(summary: Summary, term: Table) -> Summary:
+    """Knuth's two-sum, for a term that holds the errors so far. The barriers keep its rounding."""
+    total = lax.optimization_barrier(summary.table + term)
+    taken = lax.optimization_barrier(total - summary.table)
+    return summary._replace(table=total, errors=(summary.table - (total - taken)) + (term - taken))
 
 
-def _added(sums: Array, high: Table, low: Table) -> Array:
-    """Knuth's two-sum. The barrier keeps XLA from simplifying the rounding away."""
-    high = high + (sums[1] + low)
-    total = lax.optimization_barrier(sums[0] + high)
-    taken = lax.optimization_barrier(total - sums[0])
-    return jnp.stack([total, (sums[0] - (total - taken)) + (high - taken)])
-
-
-def _folded(R: Array, n: int) -> Array:
+def _folded(R: Array, n: int) -> Table:
     """R's first n rows, and then the length of the rest of each column."""
-    return jnp.concatenate([R[:n], safe_norm(R[n:].T).astype(R.dtype)[None]])[None]
+    return jnp.concatenate([R[:n], vectors.safe_norm(R[n:].T).astype(R.dtype)[None]])
