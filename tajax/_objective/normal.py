@@ -19,22 +19,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from tajax._blocks import vectors
 from tajax._blocks.control import any_in_batch, in_groups, unless_zero
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.linear_solve import solve_in_blocks
 from tajax._blocks.products import matmul
 from tajax._blocks.rules import Ruled, tangent_of, valued_as
-from tajax._blocks.vectors import (
-    Block,
-    Flags,
-    Scalar,
-    Scalars,
-    choose,
-    entrywise,
-    inner,
-    ratio,
-    times,
-)
+from tajax._blocks.vectors import Block, Flags, Scalar, Scalars, choose, entrywise, inner, times
 from tajax._factors.factor import Factor, Square, product, restored
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -167,7 +158,9 @@ class FromWideRows(FromRows):
 
     def _trace(self, leverages: Float[Array, " m"]) -> Scalar:
         assert self.ridge is not None
-        return ratio(self.size - jnp.sum(entrywise(self.weights, leverages[None])), self.ridge)
+        return vectors.ratio(
+            self.size - jnp.sum(entrywise(self.weights, leverages[None])), self.ridge
+        )
 
 
 def _split(precision: Precision, factor: Factor, v: Block) -> Split:
@@ -196,14 +189,21 @@ def _split_wide(
     for _ in range(2):  # one step of refinement
         change = M.matvec(M.rmatvec(A.matvec(left) - times(ridge, t)))
         t, left = t + change, left - A.rmatvec(change)
-    y = jnp.where(ridge > 0, times(ratio(1, ridge), left), A.rmatvec(M.matvec(M.rmatvec(t))))
-    square = inner(t, t) + ratio(inner(left, left), ridge)
+    y = jnp.where(
+        ridge > 0, times(vectors.ratio(1, ridge), left), A.rmatvec(M.matvec(M.rmatvec(t)))
+    )
+    square = inner(t, t) + vectors.ratio(inner(left, left), ridge)
     return precision.narrow(Split(y, jnp.where(ridge > 0, 0, left), square))
 
 
 def pseudo_solve(P: NormalMatrix, v: Block, known: Block | None = None) -> Block:
     """P⁺v. A `known` value stands in for it, and says that v is in P's range."""
     return _solved(P, v, known, only_y=True)[1]
+
+
+def null_part(P: NormalMatrix, v: Block) -> Block:
+    """v − PP⁺v."""
+    return _solved(P, v, None, only_y=False)[0]
 
 
 def inverse_form(P: NormalMatrix, v: Block) -> Scalars:

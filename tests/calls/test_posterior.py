@@ -133,6 +133,25 @@ def test_without_a_ridge_derivatives_are_right_along_changes_that_keep_the_rank(
     assert_allclose(slope, along(exact, at, direction, step=1e-4), rtol=1e-7)
 
 
+def test_the_evidence_and_its_gradient_are_right_where_tiny_ridges_drop_directions():
+    (A, b), rng = system(12, 3, dtype=np.float32), np.random.default_rng(0)
+    copies = np.float32([[1, -2, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 0]])
+    at = A, np.log(np.float32([1e-16, 3e-16, 1e-30, 1e-29, 5, 1e-20]))
+
+    def evidence(at):
+        return tajax.posterior(at[0] @ copies, b, ridge=jnp.exp(at[1])).log_evidence
+
+    def exact(at):
+        """Copies of a column are one feature, and their prior variances add."""
+        ridge = 1 / (copies**2 @ np.exp(-at[1]))
+        return gaussian_members(at[0], b, A, ridge)["log_evidence"]
+
+    value, gradient = jax.jit(jax.value_and_grad(evidence))(at)
+    at, direction = tuple(map(double, at)), random_like(rng, at)
+    assert_allclose(value, exact(at), rtol=1e-6)
+    assert_allclose(pairing(gradient, direction), along(exact, at, direction), rtol=1e-4)
+
+
 def test_all_members_share_one_factor_and_a_wide_variance_needs_no_square_array():
     def loss(A, b):
         found = members(tajax.posterior(A, b, ridge=1.0), A)
