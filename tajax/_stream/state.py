@@ -85,6 +85,8 @@ def add_rows(stream: S, A: Array, b: Array, weights: Array | None) -> S:
 
     exponents = results[0].exponents
     Z = entrywise(factors_of(-exponents, n, real), jnp.concatenate([A, b], axis=1))
+    if weights is not None:  # in the units of rows that have faded, a masked one may overflow
+        Z = without_garbage(Z, (weights == 0)[:, None])
     WZ = Z if weights is None else times(weights, Z)
     last = jnp.sum((Z.conj() * WZ).real, axis=0, keepdims=True).astype(dtype)
     batch = jnp.concatenate([product(Z[:, :n].conj().T, WZ), last])

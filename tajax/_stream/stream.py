@@ -99,7 +99,11 @@ class Stream(State):
     def forget(self, factor: ArrayLike) -> "Stream":
         """The stream with all weights so far multiplied by `factor`, which is 0 or more."""
         self._x_shape()
-        return forget_rows(self, read_number(factor, "factor"))
+        stream, rest = self, read_number(factor, "factor")
+        tiny = float(jnp.finfo(self.moments.dtype).tiny)
+        while isinstance(rest, np.ndarray) and 0 < rest < tiny:  # in one step it would count as 0
+            stream, rest = forget_rows(stream, np.asarray(tiny)), np.asarray(rest / tiny)
+        return forget_rows(stream, rest)
 
     @as_one_operation
     def merge(self, other: "Stream") -> "Stream":

@@ -114,6 +114,7 @@ def test_forgetting_weighs_the_old_rows_and_never_underflows(dtype):
     faded = forget(stream, 0.01, 5000)
     assert relative_error(solved(faded).x, minimiser(A, b)) < 1e4 * eps(dtype)
     assert_array_equal(solved(faded, 1.0).x, 0)
+    assert relative_error(solved(stream.forget(1e-310)).x, minimiser(A, b)) < 100 * eps(dtype)
     for old in (faded, forget(stream, 0.0, 1)):
         found = solved(old.merge(row_by_row(A[::-1], b)))
         assert relative_error(found.x, minimiser(A[::-1], b)) < 100 * eps(dtype)
@@ -173,6 +174,16 @@ def test_gradients_through_a_scan_are_right_while_the_rank_is_growing(has_ridge,
     direction, given = random_like(rng, at), at if has_ridge else jax.tree.map(np.float32, at)
     slope = pairing(jax.jit(jax.grad(loss))(given), direction)
     assert_allclose(slope, along(exact, at, direction, step=1e-5), rtol=1e-6 if has_ridge else 1e-4)
+
+
+def test_masked_rows_leave_the_gradient_alone_however_far_the_others_have_faded():
+    A, b, _ = small()
+
+    def total(b):
+        stream = Stream(N, dtype=A.dtype).add(A, b).forget(1e-100)
+        return solved(stream.add(1e3 * A, b, np.zeros(9, A.dtype))).x.sum()
+
+    assert relative_error(jax.jit(jax.grad(total))(b), np.linalg.pinv(double(A)).sum(0)) < 1e-5
 
 
 def test_a_bad_batch_fails_later_solves_by_name_and_leaves_the_stream_before_it():
