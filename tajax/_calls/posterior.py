@@ -14,11 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.meshes import REPLICATED
-from tajax._blocks.vectors import (
-    Scalar,
-    entrywise,
-    times,
-)
+from tajax._blocks.vectors import Scalar, entrywise, times
 from tajax._calls.assembly import Arguments, pose, solution_of, solution_specs
 from tajax._calls.solve import plan_for
 from tajax._factors.factor import Factor
@@ -43,10 +39,7 @@ from tajax._objective.members import (
     standard_errors_of,
     variance_of,
 )
-from tajax._objective.normal import (
-    FromRows,
-    FromWideRows,
-)
+from tajax._objective.normal import FromRows, FromWideRows
 from tajax._objective.problem import Plan
 from tajax._objective.scaling import masked
 from tajax._operators.function import FunctionMap
@@ -227,19 +220,12 @@ class _Rows(Source):
         scales = jnp.ones(n, real) if scales is None else scales
         log_unit = 2 * jnp.log(problem.root) - jnp.log(problem.weight_unit)
         unit = problem.root / problem.weight_unit * problem.root
-        given = (
-            jnp.zeros(1, real)
-            if self.given.ridge is None
-            else self.given.ridge.ravel().astype(real)
-        )
-        weights = (
-            jnp.ones(posed.problem.A.shape[0], real) if weights is None else weights.astype(real)
-        )
+        given = jnp.ravel(0 if self.given.ridge is None else self.given.ridge).astype(real)
+        weights = jnp.ones(self.given.A.shape[0], real) if weights is None else weights.astype(real)
         count, logs = jnp.sum(weights > 0).astype(real), jnp.log(jnp.where(weights > 0, weights, 1))
         b = times(problem.weight_unit, entrywise(problem.root_weights, masked(problem, problem.b)))
-        return Model(
-            P, unit * scales, log_unit + jnp.log(scales), log_unit, given, count, logs.sum(), b
-        )
+        log_scales = log_unit + jnp.log(scales)
+        return Model(P, unit * scales, log_scales, log_unit, given, count, logs.sum(), b)
 
 
 @entry_point()

@@ -15,6 +15,7 @@ from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.products import row_gram
 from tajax._blocks.rules import valued_as
 from tajax._blocks.vectors import Block, Scalar, Scalars, entrywise, inner, squared, times
+from tajax._factors.factor import Factor
 from tajax._objective import normal
 from tajax._objective.normal import FromWideRows, NormalMatrix, log_determinant
 from tajax._operators.dense import DenseMap
@@ -80,8 +81,11 @@ def standard_errors_of(model: Model, solution: Solution, _: None) -> Array:
     # The fit takes tr(P⁺AᴴWA) degrees of freedom.
     freedom = model.rows - P.rank.astype(real) + jnp.sum(ridge * diagonal)
     length = solution.residual_norm
-    if isinstance(P, FromWideRows) and P.ridge is not None:
-        # A wide fit leaves so little of both that their formulas cancel.
+    # With no more rows than columns, a fit leaves so little of both that their formulas cancel.
+    if not isinstance(P, FromWideRows):
+        given = P.factor, ridge, model.rows - P.rank.astype(real)
+        freedom = valued_as(in_precision(_freedom, real, P.factor.double, *given), freedom)
+    elif P.ridge is not None:
         left, misfit = in_precision(_left_by_ridge, solution.x.dtype, P.factor.double, P, model.b)
         is_whole = P.factor.has_full_rank & (P.ridge > 0)
         misfit = misfit.reshape(length.shape)
@@ -90,6 +94,11 @@ def standard_errors_of(model: Model, solution: Solution, _: None) -> Array:
     noise = length * lax.rsqrt(jnp.where(freedom > 0, freedom, jnp.nan))
     spread = model.scales * jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
     return jnp.tensordot(jnp.where(diagonal > 0, spread, 0), noise, axes=0)
+
+
+def _freedom(precision: Precision, factor: Factor, ridge: Array, unfitted: Scalar) -> Scalar:
+    M, (ridge, unfitted) = precision.unpack(factor.root.inverse), precision.widen((ridge, unfitted))
+    return precision.narrow(unfitted + jnp.sum(ridge * inner(M, M)))
 
 
 def _left_by_ridge(precision: Precision, P: FromWideRows, b: Block) -> tuple[Scalar, Scalars]:
@@ -106,7 +115,8 @@ def log_evidence_of(model: Model, solution: Solution, _: None) -> Array:
     P, x, real = model.P, solution.x.reshape(model.P.size, -1), model.scales.dtype
     kept, logs = P.rank.astype(real), jnp.log(model.ridge) + 2 * model.log_scales
     # A direction that is dropped has the prior's precision, and so adds nothing.
-    prior = logs[0] * kept if len(logs) == 1 else logs.sum() - _dropped_prior(P, logs, x.dtype)
+    is_shared = len(model.ridge) == 1
+    prior = logs[0] * kept if is_shared else logs.sum() - _dropped_prior(P, logs, x.dtype)
     gain = log_determinant(P) - prior
     if isinstance(P, FromWideRows) and P.ridge is not None:  # the same, with nothing that cancels
         pivots, is_kept = P.factor.root.pivots, P.factor.root.rank.astype(real)

@@ -3,9 +3,9 @@
 Values come from the root M of a factor that has no shift, so that MMᴴ = P⁺. No derivative is taken
 of M. That of y = P⁺v comes from a system in (r, y, z), which holds at any rank:
 
-    r + P y = v,        P r = 0,        y − P z = 0.
+    y − P z = 0,        r + P y = v,        −P r = 0.
 
-That of the log-determinant is tr(P⁺ dP), which is more solves with the factor.
+It is Hermitian, so one solve serves both modes. The log-determinant's derivative is tr(P⁺ dP).
 """
 
 import abc
@@ -179,19 +179,15 @@ def _split_wide(
     precision: Precision, factor: Factor, A: LinearMap, ridge: Scalar | None, v: Block
 ) -> Split:
     """With the t that fits Aᴴt to v under the ridge, what is left of v is ridge × P⁻¹v."""
-    M, A, v = (
-        DenseMap(precision.unpack(factor.root.inverse)),
-        widened(A, precision),
-        precision.widen(v),
-    )
+    M = DenseMap(precision.unpack(factor.root.inverse))
+    A, v = widened(A, precision), precision.widen(v)
     ridge = jnp.zeros((), v.real.dtype) if ridge is None else precision.widen(ridge)
     t, left = jnp.zeros((len(v), A.shape[0]), v.dtype), v
     for _ in range(2):  # one step of refinement
         change = M.matvec(M.rmatvec(A.matvec(left) - times(ridge, t)))
         t, left = t + change, left - A.rmatvec(change)
-    y = jnp.where(
-        ridge > 0, times(vectors.ratio(1, ridge), left), A.rmatvec(M.matvec(M.rmatvec(t)))
-    )
+    undamped = A.rmatvec(M.matvec(M.rmatvec(t)))
+    y = jnp.where(ridge > 0, times(vectors.ratio(1, ridge), left), undamped)
     square = inner(t, t) + vectors.ratio(inner(left, left), ridge)
     return precision.narrow(Split(y, jnp.where(ridge > 0, 0, left), square))
 
@@ -230,9 +226,8 @@ def log_determinant(P: NormalMatrix) -> Scalar:
 
 @log_determinant.define_rule
 def _log_determinant_rule(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    return log_determinant(*primals), tangent_of(
-        primals[0].traced_against_inverse(), primals, tangents
-    )
+    traced = primals[0].traced_against_inverse()
+    return log_determinant(*primals), tangent_of(traced, primals, tangents)
 
 
 Blocks = tuple[Block, Block, Block]
@@ -240,7 +235,7 @@ Blocks = tuple[Block, Block, Block]
 
 @Ruled
 def _solved(P: NormalMatrix, v: Block, known: Block | None, *, only_y: bool) -> tuple:
-    """(r, y, z). At full rank the third equation is redundant, and z is 0."""
+    """(r, y, z). At full rank the first equation is redundant, and z is 0."""
     y, rest = P.split(v)[:2] if known is None else (known, jnp.zeros_like(v))
     return (None, y, None) if only_y else (rest, y, _if_singular(P, y).y)
 
@@ -251,11 +246,11 @@ def _solved_rule(primals: tuple, tangents: tuple, *, only_y: bool) -> tuple[tupl
 
     def defect(P: NormalMatrix, v: Block) -> Blocks:
         first, second, third = _equations(P, u)
-        return v - first, -second, -third
+        return -first, v - second, -third
 
     f = tangent_of(defect, primals[:2], tangents[:2])
-    solves = partial(_solve, fixed), partial(_solve_adjoint, fixed)
-    change = solve_in_blocks(partial(_equations, P), f, *solves, like=u)
+    solve = partial(_solve, fixed)
+    change = solve_in_blocks(partial(_equations, P), f, solve, solve, like=u)
     return tuple((None, part[1], None) if only_y else part for part in (u, change))  # type: ignore[return-value]
 
 
@@ -263,7 +258,7 @@ def _solved_rule(primals: tuple, tangents: tuple, *, only_y: bool) -> tuple[tupl
 def _equations(P: NormalMatrix, u: Blocks) -> Blocks:
     r, y, z = u
     images = jnp.split(P.times(jnp.concatenate([y, r, z])), 3)
-    return r + images[0], images[1], y - images[2]
+    return y - images[2], r + images[0], -images[1]
 
 
 def _if_singular(P: NormalMatrix, v: Block) -> Split:
@@ -273,21 +268,9 @@ def _if_singular(P: NormalMatrix, v: Block) -> Split:
 @jax.jit
 def _solve(P: NormalMatrix, f: Blocks) -> Blocks:
     def singular() -> Blocks:
-        tilt, pinned = _if_singular(P, f[1]).y, _if_singular(P, f[2])
-        y, rest, _ = P.split(f[0] - tilt)
-        y = y + pinned.rest
-        return rest + tilt, y, _if_singular(P, y).y - pinned.y
+        pinned, tilt = _if_singular(P, f[0]), _if_singular(P, f[2]).y
+        y, rest, _ = P.split(f[1] + tilt)
+        return rest - tilt, y + pinned.rest, _if_singular(P, y).y - pinned.y
 
-    zero = jnp.zeros_like(f[0])
-    return lax.cond(any_in_batch(~P.is_definite), singular, lambda: (zero, P.split(f[0]).y, zero))
-
-
-@jax.jit
-def _solve_adjoint(P: NormalMatrix, g: Blocks) -> Blocks:
-    def singular() -> Blocks:
-        of_r, of_z = _if_singular(P, g[0]), _if_singular(P, g[2])
-        y, rest, _ = P.split(g[1] + of_z.y)
-        return of_r.rest + y, of_r.y - _if_singular(P, y).y, rest - of_z.y
-
-    zero = jnp.zeros_like(g[1])
-    return lax.cond(any_in_batch(~P.is_definite), singular, lambda: (P.split(g[1]).y, zero, zero))
+    zero = jnp.zeros_like(f[1])
+    return lax.cond(any_in_batch(~P.is_definite), singular, lambda: (zero, P.split(f[1]).y, zero))

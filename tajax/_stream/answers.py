@@ -32,9 +32,7 @@ def solve_stream(
     stream: State, ridge: Array, on_failure: OnFailure, keeps: bool = False
 ) -> tuple[Solution, Fitted | None]:
     """The solution with no constraint, and its factor if the caller `keeps` it."""
-    if varies_by_column(
-        ridge, stream.fault[None]
-    ):  # each ridge solves every column, and keeps its own
+    if varies_by_column(ridge, stream.fault[None]):  # each solves every column, and keeps its own
         ridges = jnp.moveaxis(ridge, -1, 0)
         each = jax.vmap(lambda ridge: solve_stream(stream, ridge[..., None], on_failure)[0])(ridges)
         return jax.tree.map(lambda part: jnp.diagonal(part, axis1=0, axis2=-1), each), None
@@ -46,15 +44,9 @@ def solve_stream(
     code = jnp.where(is_lost & is_converged(found.code), STALLED, found.code)
     code = jnp.where((fault > 0) | ~jnp.isfinite(fixed).all(axis=1), NONFINITE, code)
     root = found.P.factor.root
-    riders = (
-        code,
-        *(jnp.broadcast_to(part, code.shape) for part in (jnp.int32(1), root.rank, root.condition)),
-    )
-    factor, (code, steps, rank, condition) = guard_on_mesh(
-        on_failure, code, riders[3], SUBJECT, riders, fault
-    )
-    solution = _solution(stream, times(factor, x), code, steps, rank, condition)
-    return solution, found if keeps else None
+    riders = jnp.broadcast_arrays(code, jnp.ones_like(code), root.rank, root.condition)
+    factor, riders = guard_on_mesh(on_failure, code, riders[3], SUBJECT, riders, fault)
+    return _solution(stream, times(factor, x), *riders), found if keeps else None
 
 
 def _solution(stream: State, x: Array, code: Array, *others: Array) -> Solution:

@@ -75,13 +75,10 @@ def fitted(summary: Kept, moments: Table, log_weights: Array, ridge: Float[Array
     units = jnp.broadcast_to(units, n)
 
     factor, y, code, count = in_precision(_solve, moments.dtype, True, summary, ridge, units)
-    moments = rescaled(
-        moments, jnp.append(two_to(own - units, ridge.dtype), jnp.ones(len(y), ridge.dtype))
-    )
-    P, c = _normal_equations(moments, _times_powers(ridge, -2 * units))
-    return Fitted(
-        FromGram(factor, P), c, y, code, units, summary.exponents, ridge, count, log_weights
-    )
+    factors = jnp.pad(two_to(own - units, ridge.dtype), (0, len(y)), constant_values=1)
+    entries, c = _normal_equations(rescaled(moments, factors), _times_powers(ridge, -2 * units))
+    P = FromGram(factor, entries)
+    return Fitted(P, c, y, code, units, summary.exponents, ridge, count, log_weights)
 
 
 def _normal_equations(moments: Table, ridge: Float[Array, " n"]) -> tuple[Square, Block]:
@@ -96,7 +93,7 @@ def _in_units(
     summary, ridge, n = Summary.restored(stored, precision), precision.widen(ridge), len(units)
     factors = two_to(stored.exponents[0] - units, ridge.dtype)
     factors = jnp.where(summary.lengths()[:n] > _FORGOTTEN, factors, 0)
-    factors = jnp.append(factors, jnp.ones(len(stored.exponents) - 1, ridge.dtype))
+    factors = jnp.pad(factors, (0, len(stored.exponents) - 1), constant_values=1)
     return summary.scaled(factors), _times_powers(ridge, -2 * units)
 
 

@@ -1,6 +1,7 @@
 """`Stream`: its methods, and the checks on their arguments."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.export import is_symbolic_dim
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from tajax._blocks.double import Packed, may_double
 from tajax._blocks.entry import as_one_operation, is_eager
@@ -132,17 +133,13 @@ class Stream(State):
         """What `tajax.solve` gives for all the rows, but with a certificate that has none."""
         ridge = self._read_ridge(ridge, on_failure)
         if bounds is None and equality is None:
-            return self._checked(
-                lambda mode: solve_stream(self, ridge, mode)[0], lambda found: found, on_failure
-            )
+            return self._checked(partial(solve_stream, self, ridge), on_failure)[0]
         if varies_by_column(ridge, self.fault[None]):
             raise ValueError(
                 "ridge differs between the columns of b, which a stream with bounds or an equality "
                 "does not serve. Keep a stream for each column."
             )
-        plain, (A, b, scales) = self._checked(
-            lambda mode: square_rows(self, ridge, mode), lambda found: found[0], on_failure
-        )
+        plain, (A, b, scales) = self._checked(partial(square_rows, self, ridge), on_failure)
         if bounds is not None:
             box = box_of(read_bounds(bounds), ColumnsFrame(b.shape, b.dtype), len(A), b.dtype)
             bounds = box.lower[0] / scales, box.upper[0] / scales
@@ -162,7 +159,7 @@ class Stream(State):
                 "ridge differs between the columns of b, which so have no one posterior."
             )
         solution, found = self._checked(
-            lambda mode: solve_stream(self, ridge, mode, True), lambda both: both[0], on_failure
+            lambda how: solve_stream(self, ridge, how, True), on_failure
         )
         return Posterior(solution, found, soundness_of(solution), has_prior(ridge))
 
@@ -193,8 +190,7 @@ class Stream(State):
         check_no_underflow(ridge, "ridge", dtype=self.moments.dtype)
         return ridge
 
-    def _checked(self, run: Any, solution_of: Any, on_failure: OnFailure) -> Any:
-        def code_of(result: Any) -> Array:
-            return solution_of(result).status.code
-
-        return run_checked(run, code_of, on_failure, SUBJECT, lambda: fault_of(self))
+    def _checked(self, run: Callable[[OnFailure], tuple], on_failure: OnFailure) -> tuple:
+        """`run` gives a solution first."""
+        fault = partial(fault_of, self)
+        return run_checked(run, lambda found: found[0].status.code, on_failure, SUBJECT, fault)

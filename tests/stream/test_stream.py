@@ -176,6 +176,12 @@ def test_gradients_through_a_scan_are_right_while_the_rank_is_growing(has_ridge,
     assert_allclose(slope, along(exact, at, direction, step=1e-5), rtol=1e-6 if has_ridge else 1e-4)
 
 
+def test_standard_errors_keep_their_digits_with_fewer_rows_than_columns():
+    (A, b, _), weights = small(), np.float32(np.arange(9) < 2)
+    found = jax.jit(lambda s: s.posterior(ridge=1e-4).standard_errors)(row_by_row(A, b, weights))
+    assert relative_error(found, gaussian_members(A, b, A, 1e-4, weights)["standard_errors"]) < 1e-4
+
+
 def test_masked_rows_leave_the_gradient_alone_however_far_the_others_have_faded():
     A, b, _ = small()
 
