@@ -47,7 +47,7 @@ class Precision(NamedTuple):
     """Whether the work is inside the primitive, and so has to pack what it keeps."""
 
     @property
-    def is_double(self) -> bool:
+    def is_mixed(self) -> bool:
         """Whether products of the data are exact."""
         return self.work != self.data
 

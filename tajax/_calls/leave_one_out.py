@@ -132,7 +132,7 @@ def _with_intercept(A: Array, b: Block, given: Array | None, ridge: Scalar, eps:
 
 def _residuals(problem: Problem, ridges: Scalars, intercept: bool) -> Block:
     """The residuals, by way of weights, an A and a b that are near 1."""
-    scale = problem.root * problem.root / problem.weight_unit
+    scale = problem.sqrt_scale * problem.sqrt_scale / problem.weight_unit
     scaled, units = in_own_units(problem)
     A, weights = scaled.A.as_array(), scaled.weights
     b = times(1 / units.b_unit, problem.b)  # a masked entry has a residual, however large it is

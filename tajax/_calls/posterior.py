@@ -213,13 +213,13 @@ class _Rows(Source):
         posed = pose(self.given, None, None, self.plan)
         (problem, scales), weights = posed.extension, self.given.weights
         ridge, n = None if problem.ridge is None else problem.ridge[0], problem.A.shape[1]
-        parts = self.factor, Scaled(problem.A, problem.root), problem.weights, ridge
+        parts = self.factor, Scaled(problem.A, problem.sqrt_scale), problem.weights, ridge
         P = FromWideRows(*parts, problem.system.A) if problem.system.wide else FromRows(*parts)
 
-        real = problem.root.dtype
+        real = problem.sqrt_scale.dtype
         scales = jnp.ones(n, real) if scales is None else scales
-        log_unit = 2 * jnp.log(problem.root) - jnp.log(problem.weight_unit)
-        unit = problem.root / problem.weight_unit * problem.root
+        log_unit = 2 * jnp.log(problem.sqrt_scale) - jnp.log(problem.weight_unit)
+        unit = problem.sqrt_scale / problem.weight_unit * problem.sqrt_scale
         given = jnp.ravel(0 if self.given.ridge is None else self.given.ridge).astype(real)
         weights = jnp.ones(self.given.A.shape[0], real) if weights is None else weights.astype(real)
         count, logs = jnp.sum(weights > 0).astype(real), jnp.log(jnp.where(weights > 0, weights, 1))

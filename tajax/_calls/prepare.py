@@ -111,7 +111,7 @@ def _prepare(A: UserMap, method: Method) -> Prepared:
     system = replace(problem.system, rough=A.is_dense, prepared=True, columns=_EXPECTED_COLUMNS)
     system = method.setup(system, None)
     return Prepared(
-        A, Known(size, system.norm / problem.root / problem.root, system.factor), method
+        A, Known(size, system.norm / problem.sqrt_scale / problem.sqrt_scale, system.factor), method
     )
 
 

@@ -85,12 +85,12 @@ def _build(
 ) -> tuple[Factor, Scalar]:
     A = widened(A, precision)
     T = adjoint(A) if request.wide else A
-    if request.dense and not (A.is_dense or precision.is_double):
+    if request.dense and not (A.is_dense or precision.is_mixed):
         T = DenseMap(T.as_array())
         A = adjoint(T) if request.wide else T
 
     spectrum = None
-    if request.many and request.dense and not precision.is_double:
+    if request.many and request.dense and not precision.is_mixed:
         reduced = triangle_of(_entries(T, request))
         G = product(reduced.conj().T, reduced)
     elif whole is not None and isinstance(A, Masked):
@@ -99,7 +99,7 @@ def _build(
         reduced = G = _gram(A, request, precision)
     norm = norm_of(G)
 
-    if request.many and (request.dense or precision.is_double):
+    if request.many and (request.dense or precision.is_mixed):
         root, spectrum = path_root(reduced, precision)
     else:
         # An invalid ridge fails its own columns, and needs no factor.
@@ -107,8 +107,8 @@ def _build(
         lengths = column_lengths(G, ridge)
         lengths = jnp.where(A.free[0], lengths, 0) if isinstance(A, Masked) else lengths
         columns = measure_columns(lengths, ridge, norm, max(T.shape), precision)
-        if precision.is_double:
-            root = cholesky.in_double(G, ridge, columns, precision, request.unshifted)
+        if precision.is_mixed:
+            root = cholesky.in_mixed_precision(G, ridge, columns, precision, request.unshifted)
         else:
             reveal = partial(_reveal, T, G, ridge, columns, request, precision)
             root, reduced = cholesky.in_own_precision(
@@ -124,7 +124,7 @@ def _gram(A: LinearMap, request: Request, precision: Precision) -> Square:
     T = adjoint(A) if request.wide else A
     if not A.is_dense:
         return _sparse_gram(T)
-    return exact_gram(A, wide=request.wide) if precision.is_double else gram(_entries(T, request))
+    return exact_gram(A, wide=request.wide) if precision.is_mixed else gram(_entries(T, request))
 
 
 def _entries(T: LinearMap, request: Request) -> Tall:
@@ -161,10 +161,10 @@ def own_root(
     reduced: Square, ridge: Scalar | None, norm: Scalar, rows: int, precision: Precision
 ) -> tuple[Root, Square]:
     """The root for one ridge and its `Factor.reduced`, from a 64-bit G or else from R."""
-    G = reduced if precision.is_double else product(reduced.conj().T, reduced)
+    G = reduced if precision.is_mixed else product(reduced.conj().T, reduced)
     columns = measure_columns(column_lengths(G, ridge), ridge, norm, rows, precision)
-    if precision.is_double:
-        return cholesky.in_double(G, ridge, columns, precision), G
+    if precision.is_mixed:
+        return cholesky.in_mixed_precision(G, ridge, columns, precision), G
     return by_singular_vectors(with_ridge_rows(reduced, ridge), columns, precision)
 
 

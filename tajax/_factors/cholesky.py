@@ -45,7 +45,7 @@ TRUST = 64
 MOST_LEFT = 0.125
 
 
-def in_double(
+def in_mixed_precision(
     G: Square, ridge: Scalar | None, columns: Columns, precision: Precision, unshifted: bool = False
 ) -> Root:
     """The root of a 64-bit G = TᴴT, with this ridge. An `unshifted` one needs no steps."""

@@ -75,7 +75,7 @@ def measure_columns(
     votes, longest = in_one_pass([jnp.where(dwarfed, 1, -jnp.sign(others))], [others])
     is_odd_one_out, longest = votes > 0, longest[0]
     # The square of a shorter column's coefficient would be near overflow.
-    shortest = 0 if precision.is_double else eps**2 * norm
+    shortest = 0 if precision.is_mixed else eps**2 * norm
     live = (lengths > shortest) & ~((lengths <= cutoff) & is_odd_one_out)
 
     is_short = live & (_GRADED * lengths < longest)

@@ -34,12 +34,12 @@ _CLEAR = 256
 def path_root(reduced: Square, precision: Precision) -> tuple[Root, Spectrum]:
     """From a 64-bit G, or else from R."""
     reduced = jnp.where(jnp.isfinite(reduced), reduced, 0)
-    G = reduced if precision.is_double else product(reduced.conj().T, reduced)
+    G = reduced if precision.is_mixed else product(reduced.conj().T, reduced)
     lengths = jnp.sqrt(diagonal(G))
     live, identity = lengths > 0, jnp.eye(len(G), dtype=G.dtype)
     # Columns of zeros are set apart, beyond one end of the spectrum, and come first.
     beyond = 2 * jnp.linalg.norm(lengths) + 1
-    if precision.is_double:
+    if precision.is_mixed:
         marked = jnp.where(live[None], G, times(-(beyond**2), identity))
         V, squares = lax.linalg.eigh(marked, symmetrize_input=False)
     else:
@@ -99,7 +99,7 @@ def at_ridges(
     counts = seen[None] | (damped & (ridges > 0))[:, None]
     gains = jnp.where(counts, ratio(1, shifted), 0)
 
-    most = _MOST_SQUARED_CONDITION if precision.is_double else (_CLEAR * precision.eps) ** -2
+    most = _MOST_SQUARED_CONDITION if precision.is_mixed else (_CLEAR * precision.eps) ** -2
     served = ~jnp.any(seen[None] & (most * shifted <= jnp.max(spectrum.squares)), axis=1)
     data_part = jnp.mean(ratio(lengths[None] ** 2, lengths[None] ** 2 + ridges[:, None]), axis=1)
     largest = 1 + (spectrum.unit_norm**2 - 1) * data_part

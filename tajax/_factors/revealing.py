@@ -138,7 +138,7 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
     parts = squared(X), squared(entrywise(found.gains, sorted_V))
     spans, gains, units = in_one_pass([*parts, entrywise(columns.units, sorting.real)])
     level = eps * jnp.ones((1, 1), units.dtype)
-    if precision.is_double:  # G has squared the sensitivity to its own rounding
+    if precision.is_mixed:  # G has squared the sensitivity to its own rounding
         own = epsilon(V.dtype) * found.squares[0] * found.gain
         level = jnp.where(_FAR_SHORTER * eps * units[:, None] > units[None], eps, own)
     noise = (_NOISE * level) ** 2 * (1 + spans)[:, None] * gains[None]  # squared

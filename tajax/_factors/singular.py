@@ -49,7 +49,7 @@ def singular(T: Tall, precision: Precision, *, at_rank: bool) -> Singular:
         left, values, right, kept = graded_svd(R, basis, kept)
         return Singular(product(Q, left), values, right, kept)
 
-    if not precision.is_double:
+    if not precision.is_mixed:
         return by_qr()
     root, spectrum = path_root(row_gram(T.conj().T), precision)
 

@@ -16,7 +16,7 @@ from tajax._factors.building import own_root
 from tajax._factors.factor import Root, Square, restored
 from tajax._factors.path import at_ridges
 from tajax._methods.driver import Monitor, View, observe
-from tajax._methods.refinement import Solved, Task, by_normal_equations, by_refinement
+from tajax._methods.refinement import Refined, Task, by_normal_equations, by_refinement
 from tajax._methods.system import Sides, System
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -28,7 +28,7 @@ from tajax._results.status import STALLED
 _GROUP_ENTRIES = 2**17
 
 # The solution, and the rank and the condition that each right-hand side met.
-Found = tuple[Solved, Int[Array, " k"], Scalars]
+Ranked = tuple[Refined, Int[Array, " k"], Scalars]
 
 
 def solve_factored(
@@ -38,7 +38,7 @@ def solve_factored(
     monitor: Monitor,
     *,
     skips_zero: bool = False,
-) -> Found:
+) -> Ranked:
     """Solve the augmented system with the `given` long and short sides, or else for `sides.b`.
 
     If it `skips_zero`, a short side of 0 gives zeros at no cost.
@@ -55,7 +55,7 @@ def _solve(
     system: System,
     given: Any,
     sides: Sides,
-) -> Found:
+) -> Ranked:
     factor, A = system.factor, widened(system.A, precision, beside_gram=not system.prepared)
     assert factor is not None
     # A branch would make these again, so they are made here. But a prepared G, which takes a pass
@@ -77,7 +77,7 @@ def _for_each_ridge(
     reduced: Square | Packed,
     sides: Sides,
     given: Any,
-) -> Found:
+) -> Ranked:
     factor, k = system.factor, len(sides.rtol)
     assert factor is not None
     ridge, size = precision.widen((sides.ridge, system.norm))
@@ -104,13 +104,13 @@ def _for_each_ridge(
     found = solved, jnp.where(used, at.rank, rank), jnp.where(used, at.condition, condition)
     waiting, whole = used & ~at.served & (ridge >= 0), precision.unpack(reduced)
 
-    def alone(row: tuple[Task, Sides]) -> Found:
+    def alone(row: tuple[Task, Sides]) -> Ranked:
         task, sides = jax.tree.map(lambda part: part[None], row)
         own, its_reduced = own_root(whole, row[0].ridge, size, max(A.shape), precision)
         solved = solve(own, its_reduced, task, sides, Monitor(monitor.max_steps))
         return jax.tree.map(lambda part: part[0], solved), own.rank, own.condition
 
-    def update(rows: tuple[Task, Sides], _: Found, __: Flags) -> Found:
+    def update(rows: tuple[Task, Sides], _: Ranked, __: Flags) -> Ranked:
         return each_row(alone, rows)
 
     group = max(1, _GROUP_ENTRIES // whole.size)
@@ -120,7 +120,7 @@ def _for_each_ridge(
 def _for_b(system: System, sides: Sides, precision: Precision) -> Task:
     """b is the long side of a tall A's system, and minus the short side of a wide one's."""
     b, start, ridge = precision.widen((sides.b, sides.start, sides.ridge))
-    if isinstance(system.A, RowScaled) and sides.unweighted is not None and precision.is_double:
+    if isinstance(system.A, RowScaled) and sides.unweighted is not None and precision.is_mixed:
         roots = jnp.sqrt(precision.widen(system.A.weights))
         b = entrywise(roots, precision.widen(sides.unweighted))
     # The steps need no start. It only chooses among the minimisers, where there are many.
@@ -139,7 +139,7 @@ def _with_root(
     task: Task,
     sides: Sides,
     monitor: Monitor,
-) -> Solved:
+) -> Refined:
     T, determined = adjoint(A) if system.wide else A, (root.independent & (root.lengths > 0))[None]
     if task.anchor is not None:
         task = replace(task, anchor=jnp.where(determined, 0, task.anchor))
@@ -149,7 +149,7 @@ def _with_root(
         return x, norm(sides.b - system.A.matvec(x)), None
 
     # The normal equations count as one step. If none is allowed, the other way returns the start.
-    if precision.is_double and monitor.max_steps > 0:
+    if precision.is_mixed and monitor.max_steps > 0:
         solved = by_normal_equations(
             T, reduced, root, task, precision, corrects_leak=sides.b is not None
         )
@@ -161,7 +161,7 @@ def _with_root(
     else:
         solved = by_refinement(T, root, task, sides, monitor, view, precision)
     null_part = solved.null_part
-    if not precision.is_double:
+    if not precision.is_mixed:
         Z = DenseMap(precision.unpack(reduced))
         # A long column leaves its rounding in the null_part. Twice, as that can dwarf the rest.
         for _ in range(2):

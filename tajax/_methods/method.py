@@ -17,14 +17,19 @@ class Method(eqx.Module):
     """A way to choose steps. All its fields are static."""
 
     def setup(
-        self, system: System, ridge: Scalars | None, *, sweep: bool = False, once: int | None = None
+        self,
+        system: System,
+        ridge: Scalars | None,
+        *,
+        sweep: bool = False,
+        single_solve: int | None = None,
     ) -> System:
         """The work on A that solves can share. It is not done again for a system that has it.
 
         Args:
             ridge: one for all right-hand sides, or one for each.
             sweep: whether the solves may also bring any larger ridge.
-            once: the number of right-hand sides, if only one solve will follow.
+            single_solve: the number of right-hand sides, if only one solve will follow.
         """
         return system.with_close_norm()
 

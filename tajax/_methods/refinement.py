@@ -81,7 +81,7 @@ class Task(eqx.Module):
     """Whether v is wanted as a fit to `long`, and not only u as the shortest with its product."""
 
 
-class Solved(NamedTuple):
+class Refined(NamedTuple):
     """The augmented system's solution, and how its steps ended."""
 
     u: Block
@@ -103,7 +103,7 @@ def by_normal_equations(
     precision: Precision,
     *,
     corrects_leak: bool,
-) -> Solved:
+) -> Refined:
     """With a 64-bit G, in which one step reaches the answer."""
     solve = partial(pseudoinverse, root, task.gains)
 
@@ -119,7 +119,7 @@ def by_normal_equations(
     ones = jnp.ones(len(v), jnp.int32)
     # Every entry of v has met every entry of the task, so a NaN shows in the first.
     code = jnp.where(jnp.isfinite(v[:, 0]), SOLVED, NONFINITE).astype(jnp.int32)
-    return Solved(u, v, null_part, ones, ones > 0, code, None)
+    return Refined(u, v, null_part, ones, ones > 0, code, None)
 
 
 def _leaked(
@@ -261,7 +261,7 @@ def by_refinement(
     monitor: Monitor,
     view: Callable[[Block, Block], View],
     precision: Precision,
-) -> Solved:
+) -> Refined:
     """Each correction is M y, where y is Mᴴ times the defect of the second equation on T itself.
 
     A fit needs that defect afresh at each step. A shortest u needs it by a recurrence: fresh
@@ -322,7 +322,7 @@ def by_refinement(
     )
     sound = state.last <= allowed
     code = status_code(SOLVED, sound, jnp.isfinite(state.last), steps, monitor)
-    return Solved(state.u, state.v, short + pull(*state[:2]), steps, state.settled, code, log)
+    return Refined(state.u, state.v, short + pull(*state[:2]), steps, state.settled, code, log)
 
 
 def _plus(one: Block | None, other: Block | None) -> Block:

@@ -69,15 +69,20 @@ class RoundedTriangle(Method):
         self.memory_bytes, self.double = check_memory_bytes(memory_bytes), double
 
     def setup(
-        self, system: System, ridge: Scalars | None, *, sweep: bool = False, once: int | None = None
+        self,
+        system: System,
+        ridge: Scalars | None,
+        *,
+        sweep: bool = False,
+        single_solve: int | None = None,
     ) -> System:
         if system.factor is not None:
             return system
         system = replace(system, many=system.many or sweep)
-        columns = _SOLVES_A_GRADIENT * system.columns if once is None else once
-        choice = self.chooser.choose(system, columns, once=once is not None)
+        columns = _SOLVES_A_GRADIENT * system.columns if single_solve is None else single_solve
+        choice = self.chooser.choose(system, columns, once=single_solve is not None)
         # A single solve decides later, when it knows how many right-hand sides `vmap` has brought.
-        waits = once is not None and (choice.patience > 0 or not choice.request.dense)
+        waits = single_solve is not None and (choice.patience > 0 or not choice.request.dense)
         if waits or not choice.factors:
             return system.with_close_norm()
         factor, norm = per_matrix(_shared_factor, (self, columns), system, ridge)

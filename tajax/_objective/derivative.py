@@ -76,8 +76,10 @@ def _solved(
     targets: _Targets, problem: Problem, *, plan: Plan, only_x: bool
 ) -> tuple[Unknowns, Report, Array | None]:
     """u, its report, and the status of the solves for r and z, which only a derivative needs."""
-    once = len(targets.b) if only_x else None
-    problem = replace(problem, system=plan.method.setup(problem.system, problem.ridge, once=once))
+    columns = len(targets.b) if only_x else None
+    problem = replace(
+        problem, system=plan.method.setup(problem.system, problem.ridge, single_solve=columns)
+    )
     sides, units = scaled_sides(problem, targets.b, targets.start)
     outcome = plan.method.compute(problem.system, sides, plan.monitor)
     x, code = in_user_units(outcome.x, outcome.code, units)
@@ -131,12 +133,16 @@ def _right_hand_side(targets: _Targets, problem: Problem) -> Equations:
 @jax.jit
 def _equations(problem: Problem, u: Unknowns) -> Equations:
     """K u, with r in the units of b, and x and z in those of the user's x."""
-    scaled, weights, root = Scaled(problem.A, problem.root), problem.weights, problem.root
+    scaled, weights, sqrt_scale = (
+        Scaled(problem.A, problem.sqrt_scale),
+        problem.weights,
+        problem.sqrt_scale,
+    )
     # One product for both, so that the gradient in A is one outer product fewer.
     both = jax.vmap(lambda y: scaled.rmatvec(entrywise(weights, y)))(jnp.stack([u.r, u.z]))
     fit, optimal = u.r + problem.A.matvec(u.x), -both[0]
     if problem.ridge is not None:
-        ridge = problem.ridge * (1 / root) * (1 / root)
+        ridge = problem.ridge * (1 / sqrt_scale) * (1 / sqrt_scale)
         if problem.system.wide:
             fit = fit + times(ridge, u.z)
         else:

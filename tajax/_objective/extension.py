@@ -56,7 +56,7 @@ def column_lengths(problem: Problem) -> Lengths:
     lengths = problem.system.A.column_lengths()
     if problem.ridge is not None:
         lengths = jnp.hypot(lengths, jnp.sqrt(problem.ridge))
-    return usable_lengths(lengths) / problem.root / problem.root
+    return usable_lengths(lengths) / problem.sqrt_scale / problem.sqrt_scale
 
 
 def _ridge_rows(lengths: Lengths, ridges: Lengths, weight_unit: Scalar) -> tuple[Lengths, ...]:

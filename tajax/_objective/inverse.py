@@ -58,8 +58,8 @@ class Inverse(eqx.Module):
     @jax.jit  # so that JAX transforms it once, and not again for each derivative and batch
     def solve(self, f: Equations) -> Unknowns:
         """u with K u = f."""
-        problem, D, root = self.problem, self.problem.root_weights, self.problem.root
-        f = Equations(masked(problem, f.fit), f.optimal, _twice(1 / root, f.nearest))
+        problem, D, sqrt_scale = self.problem, self.problem.root_weights, self.problem.sqrt_scale
+        f = Equations(masked(problem, f.fit), f.optimal, _twice(1 / sqrt_scale, f.nearest))
         if problem.system.wide:
             shift = unless_zero(self._fitted, self._if_deficient(f.optimal))
             found = self.augmented(f.nearest, -entrywise(D, f.fit) - shift.v)
@@ -74,14 +74,14 @@ class Inverse(eqx.Module):
             found = self.augmented(entrywise(D, fit), f.optimal)
             x, dual, code, null_part = found.v + nearest, found.u, found.code, found.null_part
         r, z, dual_code = self._r_and_z(f, x, dual, None, null_part)
-        u = Unknowns(r, _twice(root, x), _twice(root, z))
+        u = Unknowns(r, _twice(sqrt_scale, x), _twice(sqrt_scale, z))
         return self._guarded(u, jnp.maximum(code, dual_code))
 
     @jax.jit
     def solve_adjoint(self, g: Unknowns) -> Equations:
         """f with Kᴴ f = g. In a first derivative g.r and g.z are constant zeros."""
         problem, A, D = self.problem, self.problem.unweighted, self.problem.root_weights
-        r, x, z = g.r, _twice(problem.root, g.x), _twice(problem.root, g.z)
+        r, x, z = g.r, _twice(problem.sqrt_scale, g.x), _twice(problem.sqrt_scale, g.z)
         from_dual, from_misfit = self._z_factors()
         is_second = (g.r != 0) | (g.z != 0)
         if problem.system.wide:
@@ -99,7 +99,7 @@ class Inverse(eqx.Module):
             found = self.augmented(None, x + lift.v - pull)
             f = Equations(r - entrywise(D, found.u), found.v, found.null_part - lift.v)
             code = lift.code
-        f = f._replace(nearest=_twice(1 / problem.root, f.nearest))
+        f = f._replace(nearest=_twice(1 / problem.sqrt_scale, f.nearest))
         return self._guarded(f, jnp.maximum(code, found.code))
 
     def along_ridge(self, outcome: Outcome, wanted: Flags) -> Block:
@@ -169,7 +169,7 @@ class Inverse(eqx.Module):
         """A solve yields √W z. For rows too light to divide by, the first equation gives z."""
         problem, D = self.problem, self.problem.root_weights
         if D is None:
-            return jnp.ones((1, 1), problem.root.dtype), None
+            return jnp.ones((1, 1), problem.sqrt_scale.dtype), None
         if problem.ridge is None or not problem.system.wide:
             return ratio(1, D)[None], None
         ridge, damped = problem.ridge[:, None], problem.system.is_damped(problem.ridge)[:, None]
@@ -182,7 +182,7 @@ class Inverse(eqx.Module):
 
     def _guarded(self, blocks: Blocks, code: Array) -> Blocks:
         """The result of a derivative solve, after `on_failure` has had its say."""
-        has_data, like = self.has_data, jnp.zeros(code.shape, self.problem.root.dtype)
+        has_data, like = self.has_data, jnp.zeros(code.shape, self.problem.sqrt_scale.dtype)
         assert has_data is not None and self.code is not None
         code = jnp.where(has_data, jnp.maximum(code, self.code), SOLVED)
         subject = "A solve for the derivative of tajax.solve"

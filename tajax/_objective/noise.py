@@ -151,7 +151,7 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
 
 def _singular_vectors(T: Array, precision: Precision) -> tuple[Array, Float[Array, " short"]]:
     """T's right singular vectors and its singular values, the least first."""
-    if precision.is_double:
+    if precision.is_mixed:
         V, squares = lax.linalg.eigh(for_lapack(row_gram(T.conj().T)), symmetrize_input=False)
         return V, jnp.sqrt(jnp.maximum(squares, 0))
     R = triangle_of(T)

@@ -170,7 +170,7 @@ def _split(precision: Precision, factor: Factor, v: Block) -> Split:
     y = product(v, product(M.conj(), M.T)) if len(v) > len(M) else product(half, M.T)
     # In 64 bits the null part is that of TᴴT, whose small matrix holds no ridge.
     reduced = DenseMap(precision.unpack(factor.reduced))
-    seen = reduced.matvec(y if precision.is_double else reduced.rmatvec(v))
+    seen = reduced.matvec(y if precision.is_mixed else reduced.rmatvec(v))
     rest = jnp.where(root.independent, jnp.where(root.lengths[None] > 0, 0, v), v - seen)
     return precision.narrow(Split(y, rest, inner(half, half)))
 

@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """Minimise Σ weights |root² A x − b|² + ridge ‖x‖², and among the minimisers ‖x − x0‖.
+    """Minimise Σ weights |sqrt_scale² A x − b|² + ridge ‖x‖², and among the minimisers ‖x − x0‖.
 
     That is the scaled problem, which `scaling.py` makes. But b and x0 are still in the user's
     units, as is the answer: their scale depends on b, in which x has to stay linear.
@@ -48,10 +48,10 @@ class Problem(eqx.Module):
     """One for all right-hand sides, or one for each."""
 
     system: System
-    """√weights root² A, laid out for speed."""
+    """√weights sqrt_scale² A, laid out for speed."""
     unweighted: LinearMap
-    """root² A, laid out likewise."""
-    root: Scalar
+    """sqrt_scale² A, laid out likewise."""
+    sqrt_scale: Scalar
     """The square root of the power of two that A is multiplied by, which may be out of range."""
     weight_unit: Scalar
     """What the square roots of the weights were divided by."""

@@ -41,25 +41,25 @@ class Known(NamedTuple):
 
 
 class Units(NamedTuple):
-    """The scaled problem has root² A, and b / b_unit."""
+    """The scaled problem has sqrt_scale² A, and b / b_unit."""
 
-    root: Scalar
+    sqrt_scale: Scalar
     b_unit: Scalars
 
     @classmethod
-    def of(cls, root: Scalar, b_size: Scalars, start: Block | None) -> "Units":
+    def of(cls, sqrt_scale: Scalar, b_size: Scalars, start: Block | None) -> "Units":
         """The units that bring the largest entry of b, or of the start's image, near 1."""
         if start is not None:
-            b_size = jnp.maximum(b_size, largest(start) / root / root)
-        return cls(root, power_of_two(b_size))
+            b_size = jnp.maximum(b_size, largest(start) / sqrt_scale / sqrt_scale)
+        return cls(sqrt_scale, power_of_two(b_size))
 
     def to_user(self, x: Block) -> Block:
         """A scaled x in the user's units. Two steps, as the whole factor may be out of range."""
-        return times(self.b_unit * self.root, times(self.root, x))
+        return times(self.b_unit * self.sqrt_scale, times(self.sqrt_scale, x))
 
     def from_user(self, x: Block) -> Block:
         """The inverse of `to_user`."""
-        return times(1 / self.root, times(1 / (self.b_unit * self.root), x))
+        return times(1 / self.sqrt_scale, times(1 / (self.b_unit * self.sqrt_scale), x))
 
 
 def scaled_problem(
@@ -92,15 +92,15 @@ def scaled_problem(
     fault = jnp.maximum(fault, matrix_fault(size))
     if ridge is not None:
         size = _with_damping(size, jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit)
-    root = 1 / power_of_two(jnp.sqrt(size))
+    sqrt_scale = 1 / power_of_two(jnp.sqrt(size))
     if ridge is not None:
-        scale = root * root / weight_unit
+        scale = sqrt_scale * sqrt_scale / weight_unit
         ridge, factor = ridge * scale * scale, None
 
-    unweighted = Scaled(arranged, root)
+    unweighted = Scaled(arranged, sqrt_scale)
     system = System(
         weighted(unweighted, lax.stop_gradient(weights)),
-        norm * root * root,
+        norm * sqrt_scale * sqrt_scale,
         factor,
         preconditioner,
         wide=A.shape[0] < A.shape[1] and preconditioner is None,
@@ -112,7 +112,19 @@ def scaled_problem(
     )
     start, rtol, atol = lax.stop_gradient((x0, jnp.asarray(rtol, real), jnp.asarray(atol, real)))
     return Problem(
-        A, b, x0, weights, ridge, system, unweighted, root, weight_unit, start, rtol, atol, fault
+        A,
+        b,
+        x0,
+        weights,
+        ridge,
+        system,
+        unweighted,
+        sqrt_scale,
+        weight_unit,
+        start,
+        rtol,
+        atol,
+        fault,
     )
 
 
@@ -145,7 +157,7 @@ def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides
     b = masked(problem, b)
     fault, size = sides_fault(problem, b, start)
     b = choose(fault == 0, b, jnp.nan)
-    units = Units.of(problem.root, size, start)
+    units = Units.of(problem.sqrt_scale, size, start)
     residual_unit = units.b_unit * problem.weight_unit
     unweighted = None
     if problem.weights is not None:
@@ -157,7 +169,7 @@ def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides
         rtol=jnp.broadcast_to(problem.rtol, len(b)),
         atol=problem.atol / residual_unit,
         start=None if start is None else units.from_user(start),
-        x_unit=units.b_unit * problem.root * problem.root,
+        x_unit=units.b_unit * problem.sqrt_scale * problem.sqrt_scale,
         b_unit=residual_unit,
     )
     return sides, units
@@ -173,15 +185,15 @@ def in_own_units(problem: Problem) -> tuple[Problem, Units]:
     """The problem with b and x0 scaled too, for an objective whose x is not linear in b anyway."""
     b = masked(problem, problem.b)
     fault, size = sides_fault(problem, b, problem.start)
-    units = Units.of(problem.root, size, None)
+    units = Units.of(problem.sqrt_scale, size, None)
     x0, start = (None if x is None else units.from_user(x) for x in (problem.x0, problem.start))
     scaled = replace(
         problem,
-        A=Scaled(problem.A, problem.root),
+        A=Scaled(problem.A, problem.sqrt_scale),
         b=masked(problem, times(1 / units.b_unit, b)),
         x0=x0,
-        root=jnp.ones_like(problem.root),
-        weight_unit=jnp.ones_like(problem.root),
+        sqrt_scale=jnp.ones_like(problem.sqrt_scale),
+        weight_unit=jnp.ones_like(problem.sqrt_scale),
         start=start,
         fault=fault,
         atol=problem.atol / (units.b_unit * problem.weight_unit),

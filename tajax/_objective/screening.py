@@ -58,7 +58,7 @@ def sides_fault(problem: Problem, b: Block, start: Block | None) -> tuple[Fault,
     found["A"] = ~jnp.isfinite(problem.system.norm)
     if start is not None:
         start_size = largest(marked_sizes(start, None, mark))
-        x_is_tiny = size * problem.root * problem.root < mark
+        x_is_tiny = size * problem.sqrt_scale * problem.sqrt_scale < mark
         found |= {"x0": start_size == jnp.inf, "tiny x0": (start_size == mark) & x_is_tiny}
     return find_fault(found, problem.fault), size
 
@@ -80,9 +80,9 @@ def weights_fault(given: PyTree, dtype: jnp.dtype) -> Fault:
 
 def ridge_fault(given: Float[Array, "#k"], problem: Problem) -> Fault:
     """What is wrong with each ridge as the user gave it."""
-    dtype, root = problem.root.dtype, problem.root
+    dtype, sqrt_scale = problem.sqrt_scale.dtype, problem.sqrt_scale
     given, norm = lax.stop_gradient(given), problem.system.norm
-    size = norm / root / root * problem.weight_unit
+    size = norm / sqrt_scale / sqrt_scale * problem.weight_unit
     matters = (norm > 0) & (epsilon(dtype) * size < smallest_normal(dtype) ** 0.5)
     invalid = ~jax.vmap(is_valid)(given.astype(dtype))
     return find_fault({"ridge": invalid, "tiny ridge": matters & is_flushed(given, dtype)})

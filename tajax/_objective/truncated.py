@@ -66,10 +66,10 @@ def _solution(wide: bool, precision: Precision, b: Block, T: Tall, svd: Truncati
         ratio(1, jnp.where(svd.kept, values, 0)),
     )
     # In 64 bits, T V / σ has more digits than the left vectors that were kept in 32.
-    left = DenseMap(T if precision.is_double else svd.left)
+    left = DenseMap(T if precision.is_mixed else svd.left)
 
     def pseudoinverse(y: Block) -> Block:
-        if precision.is_double:
+        if precision.is_mixed:
             y = right.matvec(entrywise(gains**2, right.rmatvec(y if wide else left.rmatvec(y))))
             return left.matvec(y) if wide else y
         source, target = (right, left) if wide else (left, right)

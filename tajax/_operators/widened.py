@@ -35,7 +35,7 @@ def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) ->
 
     `beside_gram` says that the same program forms A's Gram matrix, and so has a copy to share.
     """
-    if not precision.is_double:
+    if not precision.is_mixed:
         return A
     if isinstance(A, RowScaled):  # the roots of the weights have been rounded
         weights, is_wide = precision.widen(A.weights), A.shape[0] < A.shape[1]
@@ -44,7 +44,7 @@ def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) ->
     if isinstance(A, Masked):
         return Masked(widened(A.inner, precision), A.free)
     if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
-        scale = precision.widen(A.root)[None] ** 2
+        scale = precision.widen(A.sqrt_scale)[None] ** 2
         return RowScaled(widened(A.inner, precision, beside_gram=beside_gram), scale**2, scale)
     if not isinstance(A, DenseMap):
         return precision.widen(A)

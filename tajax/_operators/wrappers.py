@@ -60,23 +60,23 @@ def adjoint(A: LinearMap) -> LinearMap:
 
 
 class Scaled(Wrapper):
-    """root² A. One factor goes before the product and one after, so that neither side overflows."""
+    """sqrt_scale² A. One factor goes before the product and one after, against overflow."""
 
-    root: Scalar
+    sqrt_scale: Scalar
 
     def matvec(self, x: Block) -> Block:
-        return times(self.root, self.inner.matvec(times(self.root, x)))
+        return times(self.sqrt_scale, self.inner.matvec(times(self.sqrt_scale, x)))
 
     def rmatvec(self, y: Block) -> Block:
-        return times(self.root, self.inner.rmatvec(times(self.root, y)))
+        return times(self.sqrt_scale, self.inner.rmatvec(times(self.sqrt_scale, y)))
 
     def entries(self) -> Inexact[Array, "m n"] | None:
         entries = self.inner.entries()
-        return None if entries is None else times(self.root, times(self.root, entries))
+        return None if entries is None else times(self.sqrt_scale, times(self.sqrt_scale, entries))
 
     def entry_list(self) -> EntryList | None:
         entries = self.inner.entry_list()
-        return None if entries is None else entries.times(self.root).times(self.root)
+        return None if entries is None else entries.times(self.sqrt_scale).times(self.sqrt_scale)
 
 
 class RowScaled(Wrapper):

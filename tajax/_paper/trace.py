@@ -111,7 +111,7 @@ def _trace(
     sides, units = scaled_sides(problem, b, None)
     log = _Log(jnp.zeros((len(b), length, A.shape[1]), b.dtype), jnp.zeros((len(b), length), real))
     outcome = method.compute(method.setup(problem.system, None), sides._replace(log=log), monitor)
-    scaled, x_unit = problem.unweighted, units.b_unit * problem.root**2
+    scaled, x_unit = problem.unweighted, units.b_unit * problem.sqrt_scale**2
 
     def describe(x: Block, radius: Scalars) -> tuple[Scalars, Scalars, Flags]:
         residual = sides.b - scaled.matvec(units.from_user(x))

@@ -107,7 +107,7 @@ def _solve(precision: Precision, stored: Kept, ridge: Array, units: Array) -> tu
         R, columns = summary.table[:n, :n], columns._replace(cutoff=growth * columns.cutoff)
         root, reduced = by_singular_vectors(with_ridge_rows(R, ridge), columns, precision)
     else:
-        root, reduced = cholesky.in_double(P, None, columns, precision, unshifted=True), P
+        root, reduced = cholesky.in_mixed_precision(P, None, columns, precision, unshifted=True), P
         growth = jnp.ones_like(size)
 
     M, y = DenseMap(root.inverse), jnp.zeros_like(pull)

@@ -128,7 +128,7 @@ def summarised(A: Array, b: Array, weights: Array | None, precision: Precision) 
     tallies = jnp.stack([jnp.sum(jnp.sign(w)), logs, jnp.ones_like(logs)])
     exponents, Z = jnp.zeros(1 + b.shape[1], jnp.int32), jnp.concatenate([A, b], axis=1)
     n = A.shape[1]
-    if not precision.is_double:
+    if not precision.is_mixed:
         return Summary(_folded(triangle_of(times(jnp.sqrt(w), Z)), n), None, exponents, tallies)
     is_joint = _JOINT * b.shape[1] <= n
     T = widened(weighted(DenseMap(Z if is_joint else A), weights), precision)
