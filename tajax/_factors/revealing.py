@@ -17,7 +17,16 @@ from tajax._blocks.products import by_rows, matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Scalar, entrywise, epsilon, ratio, squared, times
 from tajax._factors.columns import Columns
-from tajax._factors.factor import CUTOFF, Root, Square, for_lapack, leak_of, plain_root, product
+from tajax._factors.factor import (
+    CUTOFF,
+    Root,
+    Square,
+    diagonal,
+    for_lapack,
+    leak_of,
+    plain_root,
+    product,
+)
 from tajax._factors.qr import thin_qr
 
 # A coefficient of a dependent column is taken for noise under this many eps, times its own
@@ -112,7 +121,7 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
 def _on_row_space(Z: Square, image: Square, kept: Bool[Array, " s"]) -> tuple[Square, Array]:
     """M = ZK⁻¹, where the image RZ is NK, and the pivots. It is as accurate as a QR, for any Z."""
     K = jnp.where(kept[None], jnp.linalg.qr(image, mode="r"), jnp.eye(len(Z), dtype=Z.dtype))
-    return by_rows(lax.linalg.triangular_solve(K, Z)), jnp.abs(jnp.diagonal(K))
+    return by_rows(lax.linalg.triangular_solve(K, Z)), jnp.abs(diagonal(K))
 
 
 def _root(M: Square, pivots: Array, found: Revealed, columns: Columns) -> Root:

@@ -27,7 +27,8 @@ def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | 
         return size
 
     def marked() -> Scalar:
-        return jnp.max(marked_sizes(*_stored(A, root_weights), mark), initial=0)
+        # Not `jnp.max`, for which XLA would store all the sizes.
+        return largest(largest(jnp.atleast_2d(marked_sizes(*_stored(A, root_weights), mark))))
 
     # Reading the bits is slower than the norm, and only a tiny A needs it.
     return jnp.where(lax.cond(any_in_batch(size <= mark), marked, lambda: size) == mark, mark, size)

@@ -119,6 +119,14 @@ def test_prepare_rounds_unless_steps_are_quicker():
 
 
 @pytest.mark.thorough
+def test_steps_that_have_most_of_their_digits_are_not_given_up_for_a_factor():
+    A, b = one_hot_system(10_000, (260, 120))
+    solution = tajax.solve(A, b)
+    assert solution.rank == -1 and solution.steps > 41  # so many cost a quarter of the factor
+    assert_accurate(solution, A.toarray(), b)
+
+
+@pytest.mark.thorough
 def test_a_very_tall_matrix_is_never_made_dense():
     A, b = one_hot_system(50_000, (200,))
     solve = jax.jit(lambda A, b: tajax.solve(A, b, method=tajax.RoundedTriangle()).x)
