@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree, Shaped
@@ -21,7 +22,7 @@ T = TypeVar("T")
 
 @custom_vmap
 def _max(values: Array) -> Array:
-    return jnp.max(values, initial=jnp.zeros((), values.dtype))
+    return lax.reduce(values, np.zeros((), values.dtype), lax.max, range(values.ndim))
 
 
 @_max.def_vmap

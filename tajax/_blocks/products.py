@@ -1,6 +1,8 @@
 """Dense products whose rounding does not grow with the length of the sum."""
 
 import math
+import re
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -22,16 +24,24 @@ _UNCUT = 4096
 # A run of a Gram matrix has at least this many rows a column, so that the partial sums are small.
 _RUN_ASPECT = 8
 
-# From this many columns on, the quarter of a Gram matrix that symmetry gives is worth its copy.
-_HALVED = 256
-
 # XLA's fastest kernel takes longer to start than a product of up to this many entries takes.
-TINY = 256
+_TINY = 256
 
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
-    """`einsum` at full precision, which accelerators do not use for float32 unless asked."""
-    return jnp.einsum(subscripts, left, right, precision=lax.Precision.HIGHEST)
+    """A product in `einsum`'s notation, which `einsum` itself takes several times as long to trace.
+
+    It has full precision, which accelerators do not use for float32 unless asked.
+    """
+    first, second, result = re.split(",|->", subscripts)
+    batch = [axis for axis in first if axis in second and axis in result]
+    summed = [axis for axis in first if axis not in result]
+    made = batch + [axis for axis in first + second if axis not in batch + summed]
+    axes: Any = [
+        ([*map(first.index, kind)], [*map(second.index, kind)]) for kind in (summed, batch)
+    ]
+    found = lax.dot_general(left, right, axes, lax.Precision.HIGHEST)
+    return lax.transpose(found, [*map(made.index, result)])
 
 
 def contract(
@@ -59,17 +69,10 @@ def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
     return matmul("rli,rlj->rij", runs.conj(), runs).sum(0)
 
 
-def row_blocks(rows: Inexact[Array, "s p"]) -> list[Array]:
-    """The rows in the blocks that their Gram matrix is formed from.
-
-    Each is an array of its own, for which XLA has a faster kernel than for a transpose.
-    """
-    blocks = [rows] if len(rows) < _HALVED else jnp.split(rows, [len(rows) // 2])
-    return blocks if rows.size <= TINY else [by_rows(block) for block in blocks]
-
-
 def by_rows(matrix: Array) -> Array:
     """The matrix, stored row by row. XLA would keep a transpose, and copy it for each product."""
+    if matrix.size <= _TINY:
+        return matrix
     if mesh_size(matrix) > 1:
         return lax.optimization_barrier(matrix)
     return lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
@@ -77,16 +80,8 @@ def by_rows(matrix: Array) -> Array:
 
 def row_gram(rows: Inexact[Array, "s p"]) -> Inexact[Array, "s s"]:
     """TᴴT from the rows of Tᴴ, in one sum each."""
-
-    def block(some: Array, others: Array) -> Array:
-        return matmul("il,jl->ij", some, others.conj())
-
-    top, *others = row_blocks(rows)
-    if not others:
-        return block(top, top)
-    (bottom,) = others
-    corner = block(bottom, top)
-    return jnp.block([[block(top, top), corner.conj().T], [corner, block(bottom, bottom)]])
+    rows = by_rows(rows)
+    return matmul("il,jl->ij", rows, rows.conj())
 
 
 def shards_of(array: Array, length: int) -> int:

@@ -13,23 +13,29 @@ from jaxtyping import Array
 
 from tajax._blocks.meshes import mesh_size
 
-# A longer sum loses too many digits in order, and runs faster as a tree.
+# A longer sum of floats loses too many digits in order, and runs faster as a tree.
 _LONGEST = 2**14
 
 
-def in_one_pass(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
-    """The sums and then the maxima, along the last axis of two or more real arrays of one shape.
+def in_one_pass(
+    sums: Sequence[Array] = (), maxima: Sequence[Array] = (), *, whole: bool = False
+) -> list[Array]:
+    """The sums and then the maxima of two or more real arrays of one shape, with no derivative.
 
-    A maximum is at least 0. None of them has a derivative.
+    They are over the last axis, or else over the `whole` of each array. A maximum is at least 0.
     """
     arrays = lax.stop_gradient([*sums, *maxima])
-    if arrays[0].shape[-1] > _LONGEST or mesh_size(arrays[0]) > 1:
-        totals = [jnp.sum(array, axis=-1, dtype=array.dtype) for array in arrays[: len(sums)]]
-        return totals + [jnp.max(array, axis=-1, initial=0) for array in arrays[len(sums) :]]
+    length = arrays[0].size if whole else arrays[0].shape[-1]
+    is_long = length > _LONGEST and any(array.dtype.kind == "f" for array in arrays)
+    if is_long or mesh_size(arrays[0]) > 1:
+        axis = None if whole else -1
+        totals = [jnp.sum(array, axis, array.dtype) for array in arrays[: len(sums)]]
+        return totals + [jnp.max(array, axis, initial=0) for array in arrays[len(sums) :]]
     joins = [lax.add] * len(sums) + [lax.max] * len(maxima)
 
     def join(ones: list[Array], others: list[Array]) -> list[Array]:
         return [f(*pair) for f, *pair in zip(joins, ones, others, strict=True)]
 
+    arrays = [lax.reshape(array, [length]) for array in arrays] if whole else arrays
     zeros = [np.zeros((), array.dtype) for array in arrays]
     return lax.reduce(arrays, zeros, join, [arrays[0].ndim - 1])

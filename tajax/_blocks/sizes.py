@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, UInt
+
+from tajax._blocks.reductions import in_one_pass
 
 # Any factor near 1 with all its digits, so that no data has the size of the mark by design.
 _ODD = 1.0471975511965976
@@ -24,25 +26,35 @@ def underflow_mark(dtype: DTypeLike, *, in_matrix: bool) -> float:
     return _ODD * float(info.tiny) / float(info.eps) ** (2 if in_matrix else 1)
 
 
-def marked_sizes(
-    values: Inexact[Array, "*shape"], factors: Float[Array, "..."] | None, mark: float
-) -> Float[Array, "*shape"]:
-    """|factors × values|, but inf for NaN, and `mark` for what counts as 0 and is not.
+def marked_size(
+    values: Inexact[Array, "*k size"], factors: Float[Array, "..."] | None, *, in_matrix: bool
+) -> Float[Array, "..."]:
+    """The largest of |factors × values|, in a whole matrix or else in each row.
 
-    The largest of these is the mark just where an underflow matters, so one pass finds both.
+    It is inf where there is a NaN, and the `underflow_mark` just where an underflow matters.
     """
-    values = lax.stop_gradient(values)
-    sizes, lost = jnp.abs(values), is_flushed(values)
+    values, mark = lax.stop_gradient(values), underflow_mark(values.dtype, in_matrix=in_matrix)
+    sizes, lost = lax.abs(values), is_flushed(values)
     if factors is not None:
         lost = (factors > 0) & (lost | ((sizes > 0) & (factors * sizes == 0)))
         sizes = factors * sizes
-    return jnp.where(jnp.isnan(sizes), jnp.inf, jnp.where(lost, jnp.maximum(sizes, mark), sizes))
+    # Bits sort as their sizes do, with NaN last. XLA compares them faster, and skips no NaN.
+    bits = _magnitude_bits(sizes)
+    bits, lost = in_one_pass(maxima=[bits, lost.astype(bits.dtype)], whole=in_matrix)
+    least, most = np.array([mark, np.inf], sizes.dtype).view(bits.dtype)
+    return lax.bitcast_convert_type(lax.clamp(lost * least, bits, most), sizes.dtype)
 
 
 def underflows(values: Inexact[Array, "m *k"], *, in_matrix: bool) -> Bool[Array, "..."]:
-    """Whether an underflow matters to a matrix, or else to each column. It broadcasts to both."""
-    mark, axis = underflow_mark(values.dtype, in_matrix=in_matrix), None if in_matrix else 0
-    return jnp.max(marked_sizes(values, None, mark), axis, initial=0, keepdims=True) == mark
+    """Whether an underflow matters to a matrix, or else to each column."""
+    size = marked_size(values if in_matrix else values.T, None, in_matrix=in_matrix)
+    return size == underflow_mark(values.dtype, in_matrix=in_matrix)
+
+
+def _magnitude_bits(values: Float[Array, "*shape"]) -> UInt[Array, "*shape"]:
+    unsigned = np.dtype(f"uint{8 * values.dtype.itemsize}")
+    all_but_sign = unsigned.type(np.iinfo(unsigned).max >> 1)
+    return lax.bitwise_and(lax.bitcast_convert_type(values, unsigned), all_but_sign)
 
 
 def is_flushed(values: Array, dtype: DTypeLike | None = None) -> Bool[Array, "..."]:
@@ -52,9 +64,8 @@ def is_flushed(values: Array, dtype: DTypeLike | None = None) -> Bool[Array, "..
     if not jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.itemsize < 2:
         return jnp.zeros(values.shape, bool)
     tiny = max(smallest_normal(values.dtype), 0 if dtype is None else smallest_normal(dtype))
-    unsigned = np.dtype(f"uint{8 * values.dtype.itemsize}")
-    magnitude = lax.bitcast_convert_type(values, unsigned) << 1
-    return (magnitude > 0) & (magnitude < np.array(tiny, values.dtype).view(unsigned) << 1)
+    bits = _magnitude_bits(values)
+    return (bits > 0) & (bits < np.array(tiny, values.dtype).view(bits.dtype))
 
 
 def smallest_normal(dtype: DTypeLike) -> float:

@@ -43,7 +43,7 @@ def inner(u: Block, v: Block) -> Scalars:
 
 def squared(v: Array) -> Array:
     """The squared magnitude of each entry."""
-    return v.real**2 + v.imag**2 if jnp.iscomplexobj(v) else v * v
+    return v.real**2 + v.imag**2 if jnp.iscomplexobj(v) else lax.mul(v, v)
 
 
 def norm(v: Block) -> Scalars:
@@ -64,20 +64,22 @@ def safe_norm(v: Block) -> Scalars:
 
 def times(scalars: Scalars | Scalar, v: Block) -> Block:
     """Each row of v times its own real number, or all rows times the same one."""
-    factor = scalars[..., None] if scalars.ndim else scalars
-    return factor.astype(v.dtype) * v
+    factor = lax.expand_dims(scalars, [-1]) if scalars.ndim else scalars
+    return lax.mul(lax.convert_element_type(factor, v.dtype), v)
 
 
 def entrywise(factors: Float[Array, " size"] | None, v: Block) -> Block:
     """Each row of v times a real diagonal matrix; None stands for the identity."""
-    return v if factors is None else factors[None].astype(v.dtype) * v
+    if factors is None:
+        return v
+    return lax.mul(lax.convert_element_type(lax.expand_dims(factors, [0]), v.dtype), v)
 
 
 def choose(flags: Flags, if_true: Rows, if_false: Rows | float) -> Rows:
     """Row by row, one block or the other, or else the arrays of one pytree or of the other."""
 
     def select(one: Array, other: Array) -> Array:
-        return jnp.where(jnp.expand_dims(flags, range(flags.ndim, one.ndim)), one, other)
+        return jnp.where(lax.expand_dims(flags, range(flags.ndim, one.ndim)), one, other)
 
     return jax.tree.map(select, if_true, if_false)
 

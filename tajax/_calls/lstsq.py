@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from tajax._blocks.entry import as_one_operation, entry_point
 from tajax._blocks.rules import valued_as
-from tajax._blocks.sizes import underflows
+from tajax._blocks.sizes import marked_size
 from tajax._blocks.vectors import Scalar, epsilon, inner, real_dtype, times, working_dtype
 from tajax._calls.prepare import prepare
 from tajax._calls.solve import solve
 from tajax._inputs.arrays import as_array
 from tajax._inputs.dense_only import read_dense
 from tajax._methods.rounded import RoundedTriangle
+from tajax._objective.screening import matrix_fault
 from tajax._objective.truncated import truncated_solution, truncation
 from tajax._operators.dense import DenseMap
 
@@ -142,7 +143,7 @@ def _by_solve(a: Matrix, b: Columns) -> tuple[Columns, Array, Array]:
 
 def _by_truncation(a: Matrix, b: Columns, rcond: Scalar) -> tuple[Columns, Array, Array]:
     wide = a.shape[0] < a.shape[1]
-    finite = jnp.isfinite(a).all() & ~underflows(a, in_matrix=True)[0, 0]
+    finite = matrix_fault(marked_size(a, None, in_matrix=True))[0] == 0
     T = a.conj().T if wide else a
     svd = truncation(lax.stop_gradient(T), jnp.where(rcond < 0, epsilon(a.dtype), rcond))
     usable = finite & ~jnp.isnan(rcond)

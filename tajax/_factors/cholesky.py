@@ -49,31 +49,30 @@ def in_mixed_precision(
     G: Square, ridge: Scalar | None, columns: Columns, precision: Precision, unshifted: bool = False
 ) -> Root:
     """The root of a 64-bit G = TᴴT, with this ridge. An `unshifted` one needs no steps."""
-    G = _with_ridge(G, ridge)
+    G, unshifted = _with_ridge(G, ridge), unshifted or len(G) <= FEW_COLUMNS
     cutoff = jnp.where(columns.damped, 0, columns.cutoff)
     shift = jnp.square(cutoff * columns.units)
     root = _by_cholesky(G, columns, jnp.zeros_like(shift) if unshifted else shift)[0]
     contraction, leak = _left_by_steps(root.inverse, cutoff, columns, precision)
     independent = contraction < 0.5
     root = root._replace(
-        independent=independent, contraction=0 * cutoff if unshifted else contraction
+        independent=independent, contraction=0 * cutoff if unshifted else contraction, leak=leak
     )
 
     def explicit() -> Root:
-        return by_eigenvectors(G, columns, precision)
+        return by_eigenvectors(G, columns, precision)._replace(shift=root.shift)
 
     def shedding() -> Root:
         """XLA drops these eigenvalues unless the rank or the condition is read."""
         found = spectrum_in_units(G, columns)
         return root._replace(
             sheds=~independent,
-            leak=leak,
             rank=jnp.where(independent, root.rank, found.rank),
             condition=jnp.where(independent, root.condition, found.condition),
         )
 
     deficient = ~independent & jnp.isfinite(columns.cutoff)
-    if unshifted or len(G) <= FEW_COLUMNS:
+    if unshifted:
         return lax.cond(any_in_batch(deficient), explicit, lambda: root)
     # Shedding gives the least norm in the units of the shift, which must then be the user's.
     cannot_shed = deficient & (columns.graded | jnp.isnan(contraction))
@@ -92,11 +91,11 @@ def _left_by_steps(
         return jnp.sum(squared(times(cutoff * columns.units, M))), 0 * cutoff
     _, _, once, _, twice, before, thrice = power_iterates(M, 6, cutoff * columns.units)
     # (I − Q)²Q is 0 on the null space, and about (cutoff / σ)² along a singular value σ above it.
-    parts = thrice, before, once - 2 * twice + thrice
-    last, previous, weakest = in_one_pass([squared(part).ravel() for part in parts])
-    # The two probes make `weakest` 2 (PROBE_SIZE cutoff² ‖G⁺‖)², and the cutoff shows ‖G‖.
-    unit = 2 * (PROBE_SIZE * CUTOFF * precision.eps) ** 2
-    return ratio(last, previous), leak_of(ratio(weakest, unit * cutoff**2))
+    # So the two probes give 2 (PROBE_SIZE (CUTOFF eps κ)²)².
+    unit = 2 * (PROBE_SIZE * (CUTOFF * precision.eps) ** 2) ** 2
+    weakest = leak_of(squared(once - 2 * twice + thrice) / unit)
+    last, previous, leak = in_one_pass([squared(thrice), squared(before), weakest], whole=True)
+    return ratio(last, previous), leak
 
 
 def in_own_precision(

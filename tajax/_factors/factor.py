@@ -43,7 +43,7 @@ class Root(NamedTuple):
     inverse: Square
     """M. Its rows are zero for dead columns."""
     shift: Float[Array, " s"]
-    """Δ."""
+    """Δ. A root with no `contraction` has none, whatever this holds."""
     lengths: Float[Array, " s"]
     """Of T's columns with the ridge's rows, and 0 for a dead one."""
     all_live: Bool[Array, ""]
@@ -71,9 +71,9 @@ def plain_root(
     return Root(M, jnp.zeros_like(lengths), lengths, *flags, zero, zero, rank, condition, pivots)
 
 
-def leak_of(sensitivity: Scalar) -> Scalar:
-    """From ‖G‖ ‖G⁺‖². G's rounding tilts its null space, by that rounding times ‖G⁺‖."""
-    return _ROUNDING * epsilon(sensitivity.dtype) * sensitivity
+def leak_of(fourth_power: Array) -> Array:
+    """From κ⁴. G's rounding tilts its null space by eps κ², and a solve magnifies that by κ²."""
+    return _ROUNDING * epsilon(fourth_power.dtype) * fourth_power
 
 
 class Spectrum(NamedTuple):
@@ -163,5 +163,5 @@ def power_steps(
     products the vectors are near a first right singular vector.
     """
     *_, before, v = power_iterates(matrix, products, rows)
-    last, previous = in_one_pass([squared(v).ravel(), squared(before).ravel()])
+    last, previous = in_one_pass([squared(v), squared(before)], whole=True)
     return v, jnp.sqrt(ratio(last, previous))

@@ -4,6 +4,7 @@ The rank of graded columns is judged at unit length, so that their units do not 
 the least norm in the user's units, so M's range must be the row space in those.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision
-from tajax._blocks.products import by_rows, matmul
+from tajax._blocks.products import by_rows
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Scalar, entrywise, epsilon, ratio, squared, times
 from tajax._factors.columns import Columns
@@ -51,30 +52,31 @@ class Revealed(NamedTuple):
     vectors: Square
     squares: Float[Array, " s"]
     kept: Bool[Array, " s"]
-    gains: Float[Array, " s"]
-    """One over each singular value that is kept."""
     rank: Int[Array, ""]
-    gain: Scalar
-    """The largest."""
+    inverse_square: Scalar
+    """One over the least square that is kept."""
+    leak: Scalar
 
     @classmethod
     def of(cls, vectors: Square, squares: Float[Array, " s"], least: Scalar) -> "Revealed":
         """The squared values above `least` are kept."""
         kept = squares > least
-        gains = jnp.where(kept, lax.rsqrt(squares), 0)
-        return cls(vectors, squares, kept, gains, *in_one_pass([kept.astype(jnp.int32)], [gains]))
+        inverses = jnp.where(kept, 1 / squares, 0)
+        leaks = jnp.where(kept, leak_of(squared(squares[0] / squares)), 0)
+        return cls(
+            vectors, squares, kept, *in_one_pass([kept.astype(jnp.int32)], [inverses, leaks])
+        )
 
     @property
     def condition(self) -> Scalar:
         """Over the values that are kept."""
-        return jnp.maximum(jnp.sqrt(self.squares[0]) * self.gain, 1)
+        return jnp.maximum(jnp.sqrt(self.squares[0] * self.inverse_square), 1)
 
 
 @jax.jit  # so that two branches share a trace
 def spectrum_in_units(G: Square, columns: Columns) -> Revealed:
     """From the eigenvectors of a 64-bit G."""
-    scale = ratio(1, columns.units)
-    unit_gram = times(scale, entrywise(scale, G))
+    unit_gram = ratio(G, (columns.units[:, None] * columns.units[None]).astype(G.dtype))
     V, squares = lax.linalg.eigh(for_lapack(-unit_gram), symmetrize_input=False)
     least = jnp.maximum(columns.cutoff**2, -CUTOFF * epsilon(G.dtype) * squares[0])
     return Revealed.of(V, -squares, least)
@@ -90,12 +92,12 @@ def singular_in_units(R: Square, columns: Columns) -> Revealed:
 def by_eigenvectors(G: Square, columns: Columns, precision: Precision) -> Root:
     """The root of a 64-bit G."""
     found = spectrum_in_units(G, columns)
-    Z = row_space(found, columns, precision)
-    # G = RᴴR, where R is Σ Vᴴ times the units.
-    seen = matmul("ji,jk->ik", found.vectors.conj(), times(columns.units, Z))
-    image = times(jnp.sqrt(jnp.maximum(found.squares, 0)), seen)
-    root = _root(*_on_row_space(Z, image, found.kept), found, columns)
-    return root._replace(leak=leak_of(found.squares[0] * found.gain**4))
+    values = jnp.sqrt(jnp.maximum(found.squares, 0))
+    R = times(values, entrywise(columns.units, found.vectors.conj().T))  # G = RᴴR
+    root = _root(
+        *_on_row_space(R, row_space(found, columns, precision), found.kept), found, columns
+    )
+    return root._replace(leak=found.leak)
 
 
 def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tuple[Root, Square]:
@@ -105,12 +107,13 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
 
     def carefully() -> tuple[Square, Array, Square]:
         Z = row_space(found, columns, precision)
-        return *_on_row_space(Z, product(R, Z), found.kept), Z
+        return *_on_row_space(R, Z, found.kept), jnp.where(found.kept[None], Z, 0)
 
     def plainly() -> tuple[Square, Array, Square]:
         Z = jnp.where((columns.units > 0)[:, None] & found.kept[None], found.vectors, 0)
         pivots = jnp.where(found.kept, jnp.sqrt(found.squares) * columns.units.max(), 1)
-        return times(ratio(1, columns.units), entrywise(found.gains, Z)), pivots, Z
+        gains = jnp.where(found.kept, lax.rsqrt(found.squares), 0)
+        return times(ratio(1, columns.units), entrywise(gains, Z)), pivots, Z
 
     M, pivots, Z = lax.cond(
         any_in_batch(columns.graded | (_CLEAR * contraction > 1)), carefully, plainly
@@ -118,10 +121,12 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
     return _root(M, pivots, found, columns)._replace(contraction=contraction), Z
 
 
-def _on_row_space(Z: Square, image: Square, kept: Bool[Array, " s"]) -> tuple[Square, Array]:
-    """M = ZK⁻¹, where the image RZ is NK, and the pivots. It is as accurate as a QR, for any Z."""
-    K = jnp.where(kept[None], jnp.linalg.qr(image, mode="r"), jnp.eye(len(Z), dtype=Z.dtype))
-    return by_rows(lax.linalg.triangular_solve(K, Z)), jnp.abs(diagonal(K))
+def _on_row_space(R: Square, Z: Square, kept: Bool[Array, " s"]) -> tuple[Square, Array]:
+    """M = ZK⁻¹, where RZ is NK, and the pivots. It is as accurate as a QR, for any Z."""
+    K = jnp.linalg.qr(product(R, Z), mode="r")
+    K = jnp.where(kept[None], K, jnp.eye(len(Z), dtype=Z.dtype))
+    M = jnp.where(kept[None], lax.linalg.triangular_solve(K, Z), 0)
+    return by_rows(M), jnp.abs(diagonal(K))
 
 
 def _root(M: Square, pivots: Array, found: Revealed, columns: Columns) -> Root:
@@ -129,7 +134,7 @@ def _root(M: Square, pivots: Array, found: Revealed, columns: Columns) -> Root:
 
 
 def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square:
-    """Z, whose kept columns are an orthonormal basis of T's row space. The others are zero.
+    """Z, whose kept columns are an orthonormal basis of T's row space.
 
     The row space is first written as [I X], where X expresses each dependent column by the others.
     Rounding makes a repeated column depend a little on every one. If it is far the longer of two,
@@ -137,23 +142,21 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
     """
     V, kept, eps = found.vectors, found.kept, precision.eps
     packed, identity = lax.linalg.lu(V)[0], jnp.eye(len(V), dtype=V.dtype)
-    L = jnp.tril(packed, -1) + identity
-    # LU is V with its rows sorted, and V is unitary. JAX's own permutation would compile a loop.
-    sorted_V = product(L, jnp.triu(packed))
-    sorting = (matmul("ij,kj->ik", sorted_V, V.conj()).real > 0.5).astype(V.dtype)
-    lower = {"lower": True, "unit_diagonal": True}
-    X = lax.linalg.triangular_solve(packed, jnp.where(kept[None], L, 0), left_side=False, **lower)
+    over_L = partial(lax.linalg.triangular_solve, packed, lower=True, unit_diagonal=True)
+    # V is LU with its rows unsorted. JAX's own permutation would compile a loop.
+    sorting = (over_L(lax.linalg.triangular_solve(packed, V)).T.real > 0.5).astype(V.dtype)
+    X = over_L(jnp.where(kept[None], jnp.tril(packed, -1) + identity, 0))
 
-    parts = squared(X), squared(entrywise(found.gains, sorted_V))
-    spans, gains, units = in_one_pass([*parts, entrywise(columns.units, sorting.real)])
-    level = eps * jnp.ones((1, 1), units.dtype)
+    inverse_squares = jnp.where(kept[None], squared(product(sorting, V)) / found.squares[None], 0)
+    parts = squared(X), inverse_squares, entrywise(columns.units, sorting.real)
+    spans, gains, units = in_one_pass(parts)
+    level = eps**2 * jnp.ones((1, 1), units.dtype)
     if precision.is_mixed:  # G has squared the sensitivity to its own rounding
-        own = epsilon(V.dtype) * found.squares[0] * found.gain
-        level = jnp.where(_FAR_SHORTER * eps * units[:, None] > units[None], eps, own)
-    noise = (_NOISE * level) ** 2 * (1 + spans)[:, None] * gains[None]  # squared
+        own = (epsilon(V.dtype) * found.squares[0]) ** 2 * found.inverse_square
+        level = jnp.where(_FAR_SHORTER * eps * units[:, None] > units[None], level, own)
+    noise = _NOISE**2 * level * (1 + spans)[:, None] * gains[None]  # squared
     is_longer = units[:, None] > _LONGER * units[None]
     is_noise = is_longer & (squared(X) < noise) & (noise < _MOST_NOISE**2)
 
     basis = jnp.where(kept[:, None], identity, jnp.where(is_noise, 0, X))
-    Z = jnp.where(kept[None], thin_qr(times(units, basis))[0], 0)
-    return matmul("ji,jk->ik", sorting, Z)
+    return product(sorting.T, thin_qr(times(units, basis))[0])

@@ -43,6 +43,7 @@ def singular(T: Tall, precision: Precision, *, at_rank: bool) -> Singular:
             columns = measure_columns(jnp.sqrt(column_squares(R)), None, size, len(T), precision)
             found = singular_in_units(R, columns)
             Z, kept = row_space(found, columns, precision), found.kept
+            Z = jnp.where(kept[None], Z, 0)
             N = jnp.where(kept[None], thin_qr(product(R, Z))[0], 0)
             Q, R = product(Q, N), product(N.conj().T, R)
             basis = jnp.where(kept[None], Z, thin_qr(Z)[0])

@@ -48,31 +48,42 @@ class Loop(NamedTuple, Generic[State]):
 View: TypeAlias = tuple[Block, Scalars, Scalars | None]
 
 
+def repeat(
+    step: Callable[[State, Flags], State], unfinished: Callable[[State], Flags], start: State
+) -> State:
+    """The loop. `step` must leave the answer alone in each column that is not `unfinished`."""
+    with jax.named_scope("steps"):
+        return lax.while_loop(
+            lambda state: any_in_batch(unfinished(state)),
+            lambda state: step(state, unfinished(state)),
+            start,
+        )
+
+
 def take_steps(
     step: Callable[[State, Flags], State],
     unfinished: Callable[[Loop[State]], Flags],
-    view: Callable[[State], View] | None,
+    view: Callable[[State], View],
     start: Loop[State],
-    sides: Sides | None,
+    sides: Sides,
     monitor: Monitor,
 ) -> Loop[State]:
-    """Repeat `step`, which must leave the answer alone in each column that is not active.
-
-    `view` and `sides` are only for an observer.
-    """
+    """`repeat`, with each column's steps counted and limited, and shown to any observer."""
 
     def is_active(loop: Loop[State]) -> Flags:
         return unfinished(loop) & (loop.steps < monitor.max_steps)
 
-    def advance(loop: Loop[State]) -> Loop[State]:
-        active, log = is_active(loop), loop.log
-        state, steps = step(loop.state, active), loop.steps + active.astype(jnp.int32)
-        if view is not None and sides is not None and monitor.observer is not None:
+    def advance(loop: Loop[State], active: Flags) -> Loop[State]:
+        state, steps, log = (
+            step(loop.state, active),
+            loop.steps + active.astype(jnp.int32),
+            loop.log,
+        )
+        if monitor.observer is not None:
             log = observe(monitor, sides, log, steps, active, view(state))
         return Loop(state, steps, log)
 
-    with jax.named_scope("steps"):
-        return lax.while_loop(lambda loop: any_in_batch(is_active(loop)), advance, start)
+    return repeat(advance, is_active, start)
 
 
 def observe(

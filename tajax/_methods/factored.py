@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from tajax._blocks.control import each_row, unless_zero
 from tajax._blocks.double import Packed, Precision, in_precision
 from tajax._blocks.queueing import update_rows
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, largest, norm
+from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, norm
 from tajax._factors.building import own_root
 from tajax._factors.factor import Root, Square, restored
 from tajax._factors.path import at_ridges
@@ -32,29 +32,16 @@ Ranked = tuple[Refined, Int[Array, " k"], Scalars]
 
 
 def solve_factored(
-    system: System,
-    given: tuple[Block | None, Block | None] | None,
-    sides: Sides,
-    monitor: Monitor,
-    *,
-    skips_zero: bool = False,
+    system: System, given: tuple[Block | None, Block | None] | None, sides: Sides, monitor: Monitor
 ) -> Ranked:
-    """Solve the augmented system with the `given` long and short sides, or else for `sides.b`.
-
-    If it `skips_zero`, a short side of 0 gives zeros at no cost.
-    """
+    """Solve the augmented system with the `given` long and short sides, or else for `sides.b`."""
     assert system.factor is not None
-    work = partial(_solve, monitor, skips_zero)
+    work = partial(_solve, monitor)
     return in_precision(work, system.A.dtype, system.factor.double, system, given, sides)
 
 
 def _solve(
-    monitor: Monitor,
-    skips_zero: bool,
-    precision: Precision,
-    system: System,
-    given: Any,
-    sides: Sides,
+    monitor: Monitor, precision: Precision, system: System, given: Any, sides: Sides
 ) -> Ranked:
     factor, A = system.factor, widened(system.A, precision, beside_gram=not system.prepared)
     assert factor is not None
@@ -63,9 +50,7 @@ def _solve(
     reduced = factor.reduced if system.prepared else precision.unpack(factor.reduced)
     parts = A, restored(factor.root, precision), reduced
     solve = partial(_for_each_ridge, monitor, precision, system, *parts, sides)
-    if not skips_zero:
-        return solve(given)
-    return unless_zero(lambda _: solve(given), given[1], largest(given[1]))
+    return solve(given) if sides.wanted is None else unless_zero(solve, given, sides.wanted)
 
 
 def _for_each_ridge(

@@ -21,6 +21,7 @@ def meet_constraints(
 
     `responses` says how x moves with the target of each row.
     """
+    responses = jnp.broadcast_to(responses, (len(x), *responses.shape[1:]))
     coupling = matmul("in,kjn->kij", rows, responses)
     if len(rows) == 1:
         inverse = ratio(1, coupling)

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from tajax._blocks.control import any_in_batch, unless_zero
+from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Packed, Precision
-from tajax._blocks.products import matmul
+from tajax._blocks.products import by_rows, matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
     Block,
@@ -33,14 +33,14 @@ from tajax._blocks.vectors import (
     times,
 )
 from tajax._factors.factor import FEW_COLUMNS, Root, Square
-from tajax._methods.driver import Loop, Monitor, View, status_code, take_steps
+from tajax._methods.driver import Loop, Monitor, View, repeat, status_code, take_steps
 from tajax._methods.system import Sides
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
 from tajax._results.status import NONFINITE, SOLVED
 
 # The series ends once the next term is expected to be under this part of the sum.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-8
 
 # At full rank Q is about ½ at the most, so this many terms give every digit.
 _MOST_TERMS = 48
@@ -114,7 +114,7 @@ def by_normal_equations(
     pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
     v = solve(pull) if task.anchor is None else task.anchor + solve(pull - gram_times(task.anchor))
     if corrects_leak:
-        v = v + _leaked(T, root, solve, v, pull, lambda: pull - gram_times(v))
+        v = _without_leak(T, root, solve, v, lambda: pull - gram_times(v))
     u, null_part = _plus(task.long, -T.matvec(v)), pull - gram_times(v)
     ones = jnp.ones(len(v), jnp.int32)
     # Every entry of v has met every entry of the task, so a NaN shows in the first.
@@ -122,32 +122,30 @@ def by_normal_equations(
     return Refined(u, v, null_part, ones, ones > 0, code, None)
 
 
-def _leaked(
+def _without_leak(
     T: LinearMap,
     root: Root,
     solve: Callable[[Block], Block],
     v: Block,
-    pull: Block,
     null_part: Callable[[], Block],
 ) -> Block:
-    """What v lacks beside a large residual, at deficient rank.
+    """v with what it lacks beside a large residual, at deficient rank.
 
     G's rounding tilts its null space by eps κ², so that a little of the null_part w belongs to v
     after all. T itself shows how much: G⁺G⁺TᴴTw.
     """
 
-    def one_solve(index: Array, w: Block) -> Block:
-        return solve(jnp.where(index == 0, T.rmatvec(T.matvec(w)), w))
-
-    def mend(_: Block) -> Block:
+    def if_needed() -> Block:
         needed = _may_leak(root, v, w := null_part())
-        solves = 2 * any_in_batch(needed).astype(jnp.int32)
-        return lax.fori_loop(jnp.int32(0), solves, one_solve, choose(needed, w, 0))
 
-    return unless_zero(mend, v, _may_leak(root, v, pull))  # w is seldom larger, and takes a product
+        def mended() -> Block:
+            return v + choose(needed, solve(solve(T.rmatvec(T.matvec(w)))), 0)
+
+        return lax.cond(any_in_batch(needed), mended, lambda: v)
+
+    return lax.cond(any_in_batch(~root.independent), if_needed, lambda: v)
 
 
-@jax.jit
 def _may_leak(root: Root, v: Block, w: Block) -> Flags:
     """Whether a null part of this size may have moved v."""
     lengths = jnp.broadcast_to(root.lengths[None], v.shape)
@@ -182,58 +180,42 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
     3. At deficient rank, each of the next subtracts Q times the total, until that gains nothing.
     4. The rest add the terms j = 1, 2, … of the sum.
     """
-    if len(root.inverse) <= FEW_COLUMNS:
-        return _without_shedding(root, gains, c)
+    if len(root.inverse) <= FEW_COLUMNS:  # so small a root has no shift
+        return _shifted_solve(root, gains, c)
 
     def step(old: _Series, active: Flags) -> _Series:
         y = _shifted_solve(root, gains, old.pushed)
-        first_solve = jnp.where(root.sheds, _SHED_FIRST, 0).astype(old.passes.dtype)
-        early, passes, j = old.passes < first_solve, old.passes + 1, old.passes + 1 - old.order
+        early, passes = root.sheds & (old.passes < _SHED_FIRST), old.passes + 1
+        j, is_first = (
+            passes - old.order,
+            old.passes == jnp.where(root.sheds, _SHED_FIRST, 0 * passes),
+        )
 
         # One pass solves, those that shed after it subtract, and the rest add term j.
-        weight = jnp.where(j > 0, old.passes / j, jnp.where(old.passes == first_solve, 1, -1))
+        weight = jnp.where(j > 0, old.passes / j, jnp.where(is_first, 1, -1))
         change = times(jnp.where(active & ~early, weight, 0), y)
         total = old.total + change
-        sizes = in_one_pass([entrywise(root.shift, squared(v)) for v in (change, total)])
+        moved, size = in_one_pass([entrywise(root.shift, squared(v)) for v in (change, total)])
 
-        def exceeds(part: float) -> Flags:
-            return sizes[0] > part**2 * sizes[1]
+        def exceeds(part: float, moved: Scalars = moved) -> Flags:
+            return moved > part**2 * size
 
         sheds_on = early | (root.sheds & exceeds(_STILL_SHEDDING) & (passes <= _MOST_SHEDDINGS))
-        refines = (root.contraction**2 * sizes[0] > _NEGLIGIBLE**2 * sizes[1]) & (j < _MOST_TERMS)
-        restores = jnp.where(j > 0, exceeds(_RESTORED), exceeds(_NEGLIGIBLE)) & (
-            j < _MOST_TERMS_AFTER
+        refines = exceeds(_NEGLIGIBLE, root.contraction * (root.contraction * moved))
+        restores = jnp.where(j > 0, exceeds(_RESTORED), exceeds(_NEGLIGIBLE))
+        goes_on = jnp.where(
+            root.sheds, restores & (j < _MOST_TERMS_AFTER), refines & (j < _MOST_TERMS)
         )
         pushed = entrywise(root.shift, jnp.where(early, y, choose(j > 0, change, total)))
-        going = active & (early | jnp.where(root.sheds, restores, refines))
-        order = jnp.where(going, jnp.where((j > 0) | sheds_on, old.order, passes), 0)
+        order = jnp.where((j > 0) | sheds_on, old.order, passes)
+        order = jnp.where(active & (early | goes_on), order, 0)
         return _Series(jnp.where(early, old.pushed - pushed, pushed), total, order, passes)
 
-    zero = jnp.zeros(len(c), root.shift.dtype)
-    start = _Series(c, jnp.zeros_like(c), zero + jnp.inf, jnp.zeros((), zero.dtype))
-    loop, monitor = Loop(start, zero.astype(jnp.int32), None), Monitor(1 + _MOST_TERMS)
-    return take_steps(
-        step, lambda loop: loop.state.order > 0, None, loop, None, monitor
-    ).state.total
-
-
-def _without_shedding(root: Root, gains: Array | None, c: Block) -> Block:
-    """The series at k = 1, in fewer kernels, which is what a small system's time goes to.
-
-    With this few columns `cholesky.py` never leaves a root to shed, and its contraction is a bound.
-    """
-
-    def step(state: tuple[Block, Scalar], _: Flags) -> tuple[Block, Scalar]:
-        v, left = state
-        return _shifted_solve(root, gains, c + entrywise(root.shift, v)), left * root.contraction
-
-    start = Loop(
-        (jnp.zeros_like(c), jnp.ones_like(root.contraction)), jnp.zeros(1, jnp.int32), None
+    real = root.shift.dtype
+    start = _Series(
+        by_rows(c), jnp.zeros_like(c), jnp.full(len(c), jnp.inf, real), jnp.zeros((), real)
     )
-    monitor = Monitor(_MOST_TERMS)
-    return take_steps(
-        step, lambda loop: loop.state[1][None] > _NEGLIGIBLE, None, start, None, monitor
-    ).state[0]
+    return repeat(step, lambda series: series.order > 0, start).total
 
 
 def _shifted_solve(root: Root, gains: Array | None, c: Block) -> Block:

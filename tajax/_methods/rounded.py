@@ -213,7 +213,7 @@ def _solve_augmented(
     long, short, sides, ridges = columns
 
     def by_factor(system: System) -> Augmented:
-        solved = solve_factored(system, (long, short), sides, monitor, skips_zero=not need_v)[0]
+        solved = solve_factored(system, (long, short), sides, monitor)[0]
         return Augmented(solved.u, solved.v, solved.null_part, solved.code)
 
     def by_steps(system: System) -> Augmented:

@@ -91,6 +91,8 @@ class Sides(NamedTuple):
     """What an observer carries from step to step."""
     unweighted: Block | None = None
     """b before the roots of the weights rounded it, if there are any."""
+    wanted: Flags | None = None
+    """If none is, then the sides are all 0, and a factor does no work."""
 
 
 class Outcome(NamedTuple):

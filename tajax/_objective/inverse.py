@@ -70,7 +70,7 @@ class Inverse(eqx.Module):
             if problem.system.factor is None:
                 fit = fit - problem.unweighted.matvec(nearest)
             else:  # only its null part counts, and the rest would cancel with a loss of digits
-                nearest = self._shortest(nearest).null_part
+                nearest = self._shortest(nearest, self._is_deficient).null_part
             found = self.augmented(entrywise(D, fit), f.optimal)
             x, dual, code, null_part = found.v + nearest, found.u, found.code, found.null_part
         r, z, dual_code = self._r_and_z(f, x, dual, None, null_part)
@@ -91,7 +91,7 @@ class Inverse(eqx.Module):
             found = self.augmented(
                 x - unless_zero(A.rmatvec, fit, is_second), from_dual.astype(z.dtype) * z
             )
-            back = self._shortest(self._if_deficient(found.v))
+            back = self._shortest(found.v, self._is_deficient)
             f, code = Equations(fit + entrywise(D, found.v), -back.u, found.u), back.code
         else:
             z = self._if_deficient(from_dual.astype(z.dtype) * z)
@@ -108,16 +108,21 @@ class Inverse(eqx.Module):
             return self.augmented(None, choose(wanted, -outcome.x, 0)).v
         missing = choose(wanted & ~outcome.has_dual, outcome.x, 0)
         v = choose(outcome.has_dual, -outcome.dual, unless_zero(self._fitted, missing).v)
-        return self._shortest(choose(wanted, v, 0)).u
+        return self._shortest(v, wanted).u
 
     def augmented(
-        self, long: Block | None, short: Block | None, *, need_v: bool = True
+        self,
+        long: Block | None,
+        short: Block | None,
+        *,
+        need_v: bool = True,
+        wanted: Flags | None = None,
     ) -> Augmented:
         """One solve. It has no atol and no start, so a tiny gradient is as accurate as any."""
         problem, k = self.problem, len(short if long is None else long)  # type: ignore[arg-type]
         ridge = None if problem.ridge is None else jnp.broadcast_to(problem.ridge, k)
         rtol = jnp.broadcast_to(problem.rtol, k)
-        sides = Sides(None, ridge, rtol, jnp.zeros_like(rtol))  # type: ignore[arg-type]
+        sides = Sides(None, ridge, rtol, jnp.zeros_like(rtol), wanted=wanted)  # type: ignore[arg-type]
         return self.plan.derivative_method.compute_augmented(
             problem.system, long, short, sides, self.plan.derivative_monitor, need_v=need_v
         )
@@ -125,10 +130,13 @@ class Inverse(eqx.Module):
     def _fitted(self, long: Block) -> Augmented:
         return self.augmented(long, None)
 
-    def _shortest(self, short: Block) -> Augmented:
-        solve = partial(self.augmented, None, need_v=False)
+    def _shortest(self, short: Block, wanted: Flags) -> Augmented:
+        """It is 0 for the rows that are not wanted, and costs nothing if none is."""
+        solve, short = partial(self.augmented, None, need_v=False), choose(wanted, short, 0)
+        if self.problem.system.factor is None:
+            return unless_zero(solve, short)
         # With a factor, the branch is inside the solve, where it shares the copy of A.
-        return unless_zero(solve, short) if self.problem.system.factor is None else solve(short)
+        return solve(short, wanted=jnp.broadcast_to(wanted, len(short)))
 
     def _r_and_z(
         self, f: Equations, x: Block, dual: Block, has_dual: Flags | None, null_part: Block
@@ -154,11 +162,11 @@ class Inverse(eqx.Module):
                 r = jnp.where(D[None] == 0, misfit, entrywise(ratio(1, D), r))
             return self._if_deficient(r), z, code
         # One solve gives z at deficient rank, or else mends a dual by the second equation.
-        wanted = self._if_deficient(x - f.nearest)
+        short, wanted = x - f.nearest, self._is_deficient
         if problem.ridge is not None and has_dual is not None:
             defect = f.optimal + system.A.rmatvec(dual) - times(problem.ridge, x)
-            wanted = choose(has_dual, wanted, defect)
-        shortest = self._shortest(wanted)
+            short, wanted = choose(has_dual, short, defect), wanted | ~has_dual
+        shortest = self._shortest(short, wanted)
         mended = dual if has_dual is None else choose(has_dual, dual, dual + shortest.u)
         r = from_dual * mended
         if problem.weights is not None:
@@ -176,17 +184,20 @@ class Inverse(eqx.Module):
         light = damped & (D[None] * problem.system.norm <= jnp.sqrt(ridge))
         return jnp.where(light, 0, ratio(1, D)[None]), jnp.where(light, ratio(1, ridge), 0)
 
+    @property
+    def _is_deficient(self) -> Flags:
+        return ~self.problem.system.has_full_rank(self.problem.ridge)
+
     def _if_deficient(self, v: Block) -> Block:
         """v, or 0 where it belongs to the equation that full rank makes redundant."""
-        return choose(~self.problem.system.has_full_rank(self.problem.ridge), v, 0)
+        return choose(self._is_deficient, v, 0)
 
     def _guarded(self, blocks: Blocks, code: Array) -> Blocks:
         """The result of a derivative solve, after `on_failure` has had its say."""
         has_data, like = self.has_data, jnp.zeros(code.shape, self.problem.sqrt_scale.dtype)
         assert has_data is not None and self.code is not None
         code = jnp.where(has_data, jnp.maximum(code, self.code), SOLVED)
-        subject = "A solve for the derivative of tajax.solve"
-        factor = guard_on_mesh(self.plan.on_failure, code, like, subject)[0]
+        factor = guard_on_mesh(self.plan.on_failure, code, like, "tajax.solve", derivative=True)[0]
         return jax.tree.map(lambda v: choose(has_data, times(factor, v), 0), blocks)
 
 

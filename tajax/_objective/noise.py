@@ -61,9 +61,8 @@ class Cleaned(NamedTuple):
         features by that ridge. The error lands in those directions.
         """
         fixed, (m, n) = lax.stop_gradient(x), self.features.shape
-        part = matmul(
-            "ns,s...->n...", self.basis, matmul("ns,n...->s...", self.basis.conj(), fixed)
-        )
+        part = product(self.basis, product(self.basis.conj().T, fixed.reshape(n, -1)))
+        part = part.reshape(x.shape)
         return x - jnp.where(self.changed, part if m >= n else fixed - part, 0)
 
 

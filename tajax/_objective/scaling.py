@@ -17,10 +17,12 @@ from tajax._blocks.vectors import (
     Scalars,
     choose,
     entrywise,
+    exponent_of,
     largest,
     power_of_two,
     real_dtype,
     times,
+    two_to,
 )
 from tajax._factors.factor import Factor
 from tajax._methods import stopping
@@ -59,7 +61,7 @@ class Units(NamedTuple):
 
     def from_user(self, x: Block) -> Block:
         """The inverse of `to_user`."""
-        return times(1 / self.sqrt_scale, times(1 / (self.b_unit * self.sqrt_scale), x))
+        return times(1 / self.sqrt_scale, times((1 / self.b_unit) * (1 / self.sqrt_scale), x))
 
 
 def scaled_problem(
@@ -92,7 +94,7 @@ def scaled_problem(
     fault = jnp.maximum(fault, matrix_fault(size))
     if ridge is not None:
         size = _with_damping(size, jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit)
-    sqrt_scale = 1 / power_of_two(jnp.sqrt(size))
+    sqrt_scale = 1 / two_to(exponent_of(power_of_two(size)) >> 1, real)
     if ridge is not None:
         scale = sqrt_scale * sqrt_scale / weight_unit
         ridge, factor = ridge * scale * scale, None

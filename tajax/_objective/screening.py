@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from tajax._blocks.control import any_in_batch
-from tajax._blocks.sizes import is_flushed, marked_sizes, smallest_normal, underflow_mark
-from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon, largest, real_dtype
+from tajax._blocks.sizes import is_flushed, marked_size, smallest_normal, underflow_mark
+from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon
 from tajax._inputs.numbers import is_valid
 from tajax._objective.problem import Problem
 from tajax._operators.linear_map import LinearMap
@@ -19,27 +18,17 @@ Fault = Int[Array, "#k"]
 
 
 def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | None) -> Scalar:
-    """The weighted A's rough norm, which `matrix_fault` can judge."""
-    A, size = lax.stop_gradient(A), weighted(arranged, weights).rough_norm()
-    root_weights = None if weights is None else jnp.sqrt(weights)
-    mark = underflow_mark(size.dtype, in_matrix=True)
-    if not (A.is_dense or isinstance(A, SparseMap)) or 0 in A.shape:
+    """A lower bound on ‖√W A‖ to scale by, which `matrix_fault` can judge."""
+    A, roots = lax.stop_gradient(A), None if weights is None else jnp.sqrt(weights)
+    if A.is_dense:
+        return marked_size(A.as_array(), None if roots is None else roots[:, None], in_matrix=True)
+    size = weighted(arranged, weights).estimate_norm()
+    if not isinstance(A, SparseMap) or 0 in A.shape:
         return size
-
-    def marked() -> Scalar:
-        # Not `jnp.max`, for which XLA would store all the sizes.
-        return largest(largest(jnp.atleast_2d(marked_sizes(*_stored(A, root_weights), mark))))
-
-    # Reading the bits is slower than the norm, and only a tiny A needs it.
-    return jnp.where(lax.cond(any_in_batch(size <= mark), marked, lambda: size) == mark, mark, size)
-
-
-def _stored(A: LinearMap, root_weights: Float[Array, " m"] | None) -> tuple[Array, Array | None]:
-    """The numbers that a dense or sparse A stores, and the factor of each."""
-    if isinstance(A, SparseMap):
-        rows = jnp.ones(A.shape[0], real_dtype(A.dtype)) if root_weights is None else root_weights
-        return A.values, rows.at[A.backward.sources].get(mode="fill", fill_value=0)
-    return A.as_array(), None if root_weights is None else root_weights[:, None]
+    if roots is not None:
+        roots = roots.at[A.backward.sources].get(mode="fill", fill_value=0)
+    largest = marked_size(A.values, roots, in_matrix=True)
+    return jnp.where(largest == underflow_mark(size.dtype, in_matrix=True), largest, size)
 
 
 def matrix_fault(size: Scalar) -> Fault:
@@ -52,13 +41,10 @@ def matrix_fault(size: Scalar) -> Fault:
 def sides_fault(problem: Problem, b: Block, start: Block | None) -> tuple[Fault, Scalars]:
     """The problem's fault or that of a masked b or a start, and the weighted b's largest entry."""
     mark, factors = underflow_mark(b.dtype, in_matrix=False), problem.root_weights
-    sizes = marked_sizes(b, None if factors is None else factors[None], mark)
-    size = largest(sizes)
+    size = marked_size(b, None if factors is None else factors[None], in_matrix=False)
     found = {"b": size == jnp.inf, "tiny b": size == mark}
-    # XLA's maximum of a long array skips NaN, so only a closer norm than the first may show it.
-    found["A"] = ~jnp.isfinite(problem.system.norm)
     if start is not None:
-        start_size = largest(marked_sizes(start, None, mark))
+        start_size = marked_size(start, None, in_matrix=False)
         x_is_tiny = size * problem.sqrt_scale * problem.sqrt_scale < mark
         found |= {"x0": start_size == jnp.inf, "tiny x0": (start_size == mark) & x_is_tiny}
     return find_fault(found, problem.fault), size

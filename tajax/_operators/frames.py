@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
+from tajax._blocks.products import by_rows
 from tajax._blocks.vectors import Block, real_dtype
 
 
@@ -47,10 +48,10 @@ class ColumnsFrame(Frame):
 
     def to_rows(self, value: Array, name: str) -> Block:
         value = _checked(value, self.shape, self.dtype, name).astype(self.dtype)
-        return value[None] if value.ndim == 1 else value.T
+        return value[None] if value.ndim == 1 else by_rows(value).T
 
     def from_rows(self, rows: Block) -> Array:
-        return rows[0] if len(self.shape) == 1 else rows.T
+        return rows[0] if len(self.shape) == 1 else by_rows(rows.T)
 
     def spread(self, weights: Array) -> Float[Array, " size"]:
         dtype = real_dtype(self.dtype)

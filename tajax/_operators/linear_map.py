@@ -97,11 +97,6 @@ class LinearMap(eqx.Module):
         images = self.rmatvec(probe(_PROBES * self.shape[0], self.dtype).reshape(_PROBES, -1))
         return jnp.sqrt(3 * column_squares(images) / _PROBES)  # a probe's mean square is a third
 
-    def rough_norm(self) -> Scalar:
-        """A lower bound on ‖A‖ that is good enough to scale by: a dense A's largest entry."""
-        entries = self.entries()
-        return self.estimate_norm() if entries is None else jnp.max(jnp.abs(entries), initial=0)
-
     def estimate_norm(self) -> Scalar:
         """A lower bound on ‖A‖ by power steps. It is not finite if an entry of A is not."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,11 @@ from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.double import Precision
 from tajax._blocks.meshes import mesh_size, split_by_rows
-from tajax._blocks.products import TINY, matmul, row_blocks, row_gram, shards_of
+from tajax._blocks.products import by_rows, matmul, row_gram, shards_of
 from tajax._blocks.vectors import Block, entrywise, times
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
-from tajax._operators.wrappers import Masked, RowScaled, Scaled
+from tajax._operators.wrappers import Masked, RowScaled, Scaled, adjoint
 
 # A 64-bit copy of more entries than this leaves the cache, and takes longer than the product that
 # it is for. So such a matrix is widened in runs of rows, if it is this many runs long.
@@ -38,90 +37,77 @@ def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) ->
     if not precision.is_mixed:
         return A
     if isinstance(A, RowScaled):  # the roots of the weights have been rounded
-        weights, is_wide = precision.widen(A.weights), A.shape[0] < A.shape[1]
-        inner = widened(A.inner, precision, beside_gram=beside_gram and is_wide)
+        weights, inner = precision.widen(A.weights), widened(A.inner, precision)
         return RowScaled(inner, weights, jnp.sqrt(weights))
     if isinstance(A, Masked):
         return Masked(widened(A.inner, precision), A.free)
-    if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
-        scale = precision.widen(A.sqrt_scale)[None] ** 2
-        return RowScaled(widened(A.inner, precision, beside_gram=beside_gram), scale**2, scale)
-    if not isinstance(A, DenseMap):
+    if not A.is_dense:
         return precision.widen(A)
-    matrix, is_long = A.matrix, _Runs.of(A.matrix) or _Runs.of(A.matrix.T)
-    if not beside_gram or is_long or mesh_size(matrix) > 1 or matrix.size <= TINY:
-        return _WideDense(matrix)
-    rows = matrix if A.shape[0] < A.shape[1] else matrix.conj().T
-    return _Copied(matrix, row_blocks(precision.widen(rows)))
+    scale = None
+    if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
+        A, scale = A.inner, precision.widen(A.sqrt_scale)[None] ** 2
+    matrix, is_wide = A.as_array(), A.shape[0] < A.shape[1]
+    A = _WideDense(matrix, scale)
+    if not beside_gram or _Runs.of(matrix) or _Runs.of(matrix.T) or mesh_size(matrix) > 1:
+        return A
+    copy = _WideDense(by_rows(A.entries() if is_wide else A.entries().conj().T))
+    return copy if is_wide else adjoint(copy)
 
 
 def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:
     """AᴴA for a `widened` dense A, or AAᴴ if it is wide."""
-    short, long = jnp.ones(1, np.float64), None
-    while isinstance(A, RowScaled):
-        if wide or len(A.factors) == 1:
-            short = short * A.factors
-        else:
-            long = A.factors
-        A = A.inner
+    A, roots = (A.inner, A.factors) if isinstance(A, RowScaled) else (A, None)
     assert isinstance(A, _WideDense)
-    T = _WideDense(split_by_rows(A.matrix.conj().T)) if wide else A
-    return times(short, entrywise(short, T.gram(long)))
+    if not wide:
+        return A.gram(roots)
+    T = _WideDense(split_by_rows(A.matrix.conj().T), A.scale)
+    if roots is None:
+        return T.gram(None)
+    roots, G = entrywise(A.scale, roots[None])[0], _WideDense(T.matrix).gram(None)
+    return times(roots, entrywise(roots, G))
 
 
 class _WideDense(DenseMap):
-    """A 32-bit matrix that acts on 64-bit vectors."""
+    """A multiple of a matrix that acts on 64-bit vectors, though it may have only 32 bits."""
+
+    scale: Float[Array, " 1"] | None = None
 
     @property
     def dtype(self) -> np.dtype:
         return np.promote_types(self.matrix.dtype, np.float64)
 
     def entries(self) -> Inexact[Array, "m n"]:
-        return self.matrix.astype(self.dtype)
+        return entrywise(self.scale, self.matrix.astype(self.dtype))
 
     def matvec(self, x: Block) -> Block:
         if runs := _Runs.of(self.matrix):
-            return runs.stacked(lambda rows: matmul("kn,drn->kdr", x, rows), len(x))
-        if runs := _Runs.of(self.matrix.T):
-            return runs.summed(lambda rows, x: matmul("kdr,drm->dkm", x, rows), x)
-        return matmul("kn,mn->km", x, self.entries())
+            y = runs.stacked(lambda rows: matmul("kn,drn->kdr", x, rows), len(x))
+        elif runs := _Runs.of(self.matrix.T):
+            y = runs.summed(lambda rows, x: matmul("kdr,drm->dkm", x, rows), x)
+        else:
+            y = matmul("kn,mn->km", x, self.matrix.astype(self.dtype))
+        return entrywise(self.scale, y)
 
     def rmatvec(self, y: Block) -> Block:
         if runs := _Runs.of(self.matrix):
-            return runs.summed(lambda rows, y: matmul("kdr,drn->dkn", y, rows.conj()), y)
-        if runs := _Runs.of(self.matrix.T):
-            return runs.stacked(lambda rows: matmul("km,drm->kdr", y, rows.conj()), len(y))
-        return (_without_copy if len(y) == 1 else _with_copy)(y.conj(), self.matrix).conj()
+            x = runs.summed(lambda rows, y: matmul("kdr,drn->dkn", y, rows.conj()), y)
+        elif runs := _Runs.of(self.matrix.T):
+            x = runs.stacked(lambda rows: matmul("km,drm->kdr", y, rows.conj()), len(y))
+        else:
+            is_lone = len(y) == 1 and self.matrix.dtype != self.dtype
+            x = (_without_copy if is_lone else _with_copy)(y.conj(), self.matrix).conj()
+        return entrywise(self.scale, x)
 
     def gram(self, roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
         """AᴴWA, where `roots` are those of the weights."""
-        runs = _Runs.of(self.matrix)
-        if runs is None and roots is None:
-            return row_gram(self.matrix.conj().T.astype(self.dtype))
-        if runs is None:
-            return _weighted_gram(self.entries(), roots)
-        roots = jnp.ones(len(self.matrix), np.float64) if roots is None else roots
-        return runs.summed(lambda rows, roots: jax.vmap(_one_gram)(rows, roots[0]), roots[None])
-
-
-class _Copied(_WideDense):
-    """The same, by way of the 64-bit copy that its Gram matrix is formed from. XLA makes one."""
-
-    blocks: list[Array]
-    """The rows of the wide one of A and Aᴴ."""
-
-    def matvec(self, x: Block) -> Block:
-        return self._shorten(x) if self.shape[0] < self.shape[1] else self._lengthen(x)
-
-    def rmatvec(self, y: Block) -> Block:
-        return self._lengthen(y) if self.shape[0] < self.shape[1] else self._shorten(y)
-
-    def _shorten(self, u: Block) -> Block:
-        return jnp.concatenate([matmul("kp,sp->ks", u, rows) for rows in self.blocks], axis=1)
-
-    def _lengthen(self, v: Block) -> Block:
-        parts = zip(jnp.split(v.conj(), [len(self.blocks[0])], axis=1), self.blocks, strict=False)
-        return reduce(jnp.add, (matmul("ks,sp->kp", *part) for part in parts)).conj()
+        if runs := _Runs.of(self.matrix):
+            roots = jnp.ones(len(self.matrix), np.float64) if roots is None else roots
+            G = runs.summed(lambda rows, roots: jax.vmap(_one_gram)(rows, roots[0]), roots[None])
+        elif roots is None:
+            return row_gram(self.entries().conj().T)
+        else:  # the scale follows the weights, and a batch of those must share its matrix
+            G = _weighted_gram(self.matrix.astype(self.dtype), roots)
+        return entrywise(self.scale, entrywise(self.scale, G))
 
 
 def _with_copy(y: Block, matrix: Inexact[Array, "m n"]) -> Block:

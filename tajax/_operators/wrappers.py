@@ -82,8 +82,8 @@ class Scaled(Wrapper):
 class RowScaled(Wrapper):
     """diag(factors) A."""
 
-    weights: Float[Array, " #m"]
-    factors: Float[Array, " #m"]
+    weights: Float[Array, " m"]
+    factors: Float[Array, " m"]
     """Their square roots."""
 
     def matvec(self, x: Block) -> Block:
@@ -95,13 +95,6 @@ class RowScaled(Wrapper):
     def entries(self) -> Inexact[Array, "m n"] | None:
         entries = self.inner.entries()
         return None if entries is None else times(self.factors, entries)
-
-    def rough_norm(self) -> Scalar:
-        """By way of each row's largest entry, which many sets of weights share."""
-        entries = self.inner.entries()
-        if entries is None:
-            return self.estimate_norm()
-        return jnp.max(self.factors * jnp.max(jnp.abs(entries), axis=1, initial=0), initial=0)
 
     def entry_list(self) -> EntryList | None:
         entries = self.inner.entry_list()

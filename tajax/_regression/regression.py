@@ -239,7 +239,7 @@ def _fitted(
     # Centring would make zeros of data that is too small. As it came, it fails the solve.
     solution = solve(
         jnp.where(underflows(features, in_matrix=True), features, A.rows),
-        jnp.where(underflows(targets, in_matrix=False), targets, b.rows),
+        jnp.where(underflows(targets, in_matrix=False)[None], targets, b.rows),
         **options,
     )
     x = solution.x

@@ -38,6 +38,8 @@ def guard_on_mesh(
     subject: str,
     riders: PyTree = (),
     fault: Int[Array, "#k"] | int = 0,
+    *,
+    derivative: bool = False,
 ) -> tuple[Scalars, PyTree]:
     """A factor for each column: 1, or NaN where a failed column is to give NaN.
 
@@ -48,9 +50,9 @@ def guard_on_mesh(
     if on_failure in ("nan", "ignore"):
         failed = code == NONFINITE if on_failure == "ignore" else ~is_converged(code)
         return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
-    worst = max_in_batch(1 + message_index(code, fault))
-    check = _on_every_device(partial(_check, subject), mesh_of(code))
-    failed = worst > 0
+    number, skipped = 1 + message_index(code, fault), derivative * len(messages(subject))
+    worst = max_in_batch(jnp.where(number > 0, number + skipped, 0))
+    check, failed = _on_every_device(partial(_check, subject), mesh_of(code)), worst > 0
     zero = jnp.where(failed, 0, check(worst))
     results = jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
     return jax.tree.map(lambda part: part + zero.astype(part.dtype), results)
@@ -68,8 +70,11 @@ def _on_every_device(check: Callable[[Array], Array], mesh: AbstractMesh) -> Cal
 
 
 def _check(subject: str, worst: Int[Array, ""]) -> Int[Array, ""]:
-    """0 if `worst` is, and otherwise an error with the message of that number, counted from 1."""
-    texts = ["", *messages(subject)]
+    """0 if `worst` is, and otherwise an error with the message of that number, counted from 1.
+
+    A derivative's messages follow the solve's, so that both share one slow trace by Equinox.
+    """
+    texts = ["", *messages(subject), *messages(f"A solve for the derivative of {subject}")]
     is_checking_leaks = jax.config.values["jax_check_tracer_leaks"]
     if is_checking_leaks and sys.version_info < (3, 13) and EQUINOX_MODE == "raise":
         # Equinox reads the locals of every frame on the stack. Before Python 3.13 that leaves a
