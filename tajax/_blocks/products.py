@@ -25,7 +25,7 @@ _UNCUT = 4096
 _RUN_ASPECT = 8
 
 # XLA's fastest kernel takes longer to start than a product of up to this many entries takes.
-_TINY = 256
+TINY = 256
 
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
@@ -71,7 +71,7 @@ def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:
 
 def by_rows(matrix: Array) -> Array:
     """The matrix, stored row by row. XLA would keep a transpose, and copy it for each product."""
-    if matrix.size <= _TINY:
+    if matrix.size <= TINY:
         return matrix
     if mesh_size(matrix) > 1:
         return lax.optimization_barrier(matrix)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.double import Precision
 from tajax._blocks.reductions import in_one_pass
-from tajax._blocks.vectors import Scalar, epsilon, ratio, squared
+from tajax._blocks.vectors import Scalar, epsilon, largest, ratio, squared
 from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, diagonal, power_iterates
 
 # Columns are graded if their lengths differ by more than this factor.
@@ -71,9 +71,9 @@ def measure_columns(
     # A column below the cutoff is noise if it is that short beside most of the others too. If only
     # a few columns dwarf it, as in a table with dollars beside flags, its units are merely smaller.
     dwarfed = lengths[:, None] < CUTOFF * eps * lengths[None]
-    others = jnp.broadcast_to(lengths[None], dwarfed.shape)
-    votes, longest = in_one_pass([jnp.where(dwarfed, 1, -jnp.sign(others))], [others])
-    is_odd_one_out, longest = votes > 0, longest[0]
+    others = jnp.broadcast_to(lengths[None] > 0, dwarfed.shape)
+    dwarfing, all_others = in_one_pass([dwarfed.astype(jnp.int32), others.astype(jnp.int32)])
+    is_odd_one_out, longest = 2 * dwarfing > all_others, largest(lengths)
     # The square of a shorter column's coefficient would be near overflow.
     shortest = 0 if precision.is_mixed else eps**2 * norm
     live = (lengths > shortest) & ~((lengths <= cutoff) & is_odd_one_out)

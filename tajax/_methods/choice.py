@@ -137,7 +137,7 @@ def try_plain_steps(
     may_go_on = not (choice.request.dense or is_widening)
     longest = round(choice.patience / _PATIENCE) if may_go_on else choice.patience
     limit = min(longest, monitor.max_steps - _FEWEST_STEPS)
-    grace = choice.patience if choice.patience < limit else None
+    grace = min(choice.patience, max(limit // 2, _FEWEST_STEPS), limit)
     outcome = _PlainSteps(limit, grace).compute(system, sides, monitor)
     eps, lengths = epsilon(sides.b.dtype), system.T.column_lengths()
     most = (_TRUST * eps) ** -0.5
@@ -151,7 +151,7 @@ def try_plain_steps(
 
 class _PlainSteps(IterativeMethod):
     limit: int = eqx.field(static=True)
-    grace: int | None = eqx.field(static=True)
+    grace: int = eqx.field(static=True)
 
     def stages(self, A: LinearMap, budget: Budget) -> list[Stage]:
         steps = ConjugateSteps(0, limit=self.limit, grace=self.grace, strictness=_STRICTNESS)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Packed, Precision
-from tajax._blocks.products import by_rows, matmul
+from tajax._blocks.products import matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
     Block,
@@ -212,9 +212,7 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
         return _Series(jnp.where(early, old.pushed - pushed, pushed), total, order, passes)
 
     real = root.shift.dtype
-    start = _Series(
-        by_rows(c), jnp.zeros_like(c), jnp.full(len(c), jnp.inf, real), jnp.zeros((), real)
-    )
+    start = _Series(c, jnp.zeros_like(c), jnp.full(len(c), jnp.inf, real), jnp.zeros((), real))
     return repeat(step, lambda series: series.order > 0, start).total
 
 

@@ -207,8 +207,8 @@ def _take_stage(
         norms = loop.state[1].norms
         stops = stopping.stopping_rules(system, sides, norms, stage.strictness).either
         limit: Any = stage.limit
-        if stage.grace is not None:  # squared, as the last digits come more slowly than the first
-            limit = jnp.maximum(stage.grace, limit * stopping.progress(system, sides, norms) ** 2)
+        if stage.grace is not None:
+            limit = jnp.maximum(stage.grace, limit * stopping.progress(system, sides, norms))
         in_turn = limit is None or (loop.steps - steps).astype(b_norm.dtype) < limit
         return pending & ~stops & jnp.isfinite(sum(norms)) & in_turn
 

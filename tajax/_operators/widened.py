@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.double import Precision
 from tajax._blocks.meshes import mesh_size, split_by_rows
-from tajax._blocks.products import by_rows, matmul, row_gram, shards_of
+from tajax._blocks.products import TINY, by_rows, matmul, row_gram, shards_of
 from tajax._blocks.vectors import Block, entrywise, times
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
-from tajax._operators.wrappers import Masked, RowScaled, Scaled, adjoint
+from tajax._operators.wrappers import Masked, RowScaled, Scaled, adjoint, weighted
 
 # A 64-bit copy of more entries than this leaves the cache, and takes longer than the product that
 # it is for. So such a matrix is widened in runs of rows, if it is this many runs long.
@@ -36,19 +36,26 @@ def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) ->
     """
     if not precision.is_mixed:
         return A
-    if isinstance(A, RowScaled):  # the roots of the weights have been rounded
-        weights, inner = precision.widen(A.weights), widened(A.inner, precision)
-        return RowScaled(inner, weights, jnp.sqrt(weights))
     if isinstance(A, Masked):
         return Masked(widened(A.inner, precision), A.free)
+    A, weights = (A.inner, precision.widen(A.weights)) if isinstance(A, RowScaled) else (A, None)
     if not A.is_dense:
-        return precision.widen(A)
-    scale = None
+        return weighted(precision.widen(A), weights)
+    scale, is_wide = None, A.shape[0] < A.shape[1]
     if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
         A, scale = A.inner, precision.widen(A.sqrt_scale)[None] ** 2
-    matrix, is_wide = A.as_array(), A.shape[0] < A.shape[1]
+    if weights is not None:  # the scale follows them, and a batch of them must share its matrix
+        weights = entrywise(scale, entrywise(scale, weights[None]))[0]
+        return weighted(widened(A, precision, beside_gram=beside_gram and is_wide), weights)
+    matrix = A.as_array()
     A = _WideDense(matrix, scale)
-    if not beside_gram or _Runs.of(matrix) or _Runs.of(matrix.T) or mesh_size(matrix) > 1:
+    if (
+        not beside_gram
+        or _Runs.of(matrix)
+        or _Runs.of(matrix.T)
+        or mesh_size(matrix) > 1
+        or matrix.size <= TINY
+    ):
         return A
     copy = _WideDense(by_rows(A.entries() if is_wide else A.entries().conj().T))
     return copy if is_wide else adjoint(copy)
@@ -60,11 +67,8 @@ def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:
     assert isinstance(A, _WideDense)
     if not wide:
         return A.gram(roots)
-    T = _WideDense(split_by_rows(A.matrix.conj().T), A.scale)
-    if roots is None:
-        return T.gram(None)
-    roots, G = entrywise(A.scale, roots[None])[0], _WideDense(T.matrix).gram(None)
-    return times(roots, entrywise(roots, G))
+    G = _WideDense(split_by_rows(A.matrix.conj().T), A.scale).gram(None)
+    return G if roots is None else times(roots, entrywise(roots, G))
 
 
 class _WideDense(DenseMap):
@@ -100,14 +104,16 @@ class _WideDense(DenseMap):
 
     def gram(self, roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
         """AᴴWA, where `roots` are those of the weights."""
-        if runs := _Runs.of(self.matrix):
-            roots = jnp.ones(len(self.matrix), np.float64) if roots is None else roots
-            G = runs.summed(lambda rows, roots: jax.vmap(_one_gram)(rows, roots[0]), roots[None])
-        elif roots is None:
-            return row_gram(self.entries().conj().T)
-        else:  # the scale follows the weights, and a batch of those must share its matrix
-            G = _weighted_gram(self.matrix.astype(self.dtype), roots)
-        return entrywise(self.scale, entrywise(self.scale, G))
+        runs = _Runs.of(self.matrix)
+        if runs is None:
+            return (
+                _one_gram(self.entries(), None)
+                if roots is None
+                else _weighted_gram(self.entries(), roots)
+            )
+        roots = jnp.ones(len(self.matrix), np.float64) if roots is None else roots
+        roots = entrywise(self.scale, roots[None])
+        return runs.summed(lambda rows, roots: jax.vmap(_one_gram)(rows, roots[0]), roots)
 
 
 def _with_copy(y: Block, matrix: Inexact[Array, "m n"]) -> Block:
@@ -125,7 +131,7 @@ def _many_vectors(size: int, batched: list[bool], y: Array, matrix: Array) -> tu
     return jax.vmap(_with_copy, [0 if flag else None for flag in batched])(y, matrix), True
 
 
-def _one_gram(T: Inexact[Array, "m n"], roots: Float[Array, " m"]) -> Inexact[Array, "n n"]:
+def _one_gram(T: Inexact[Array, "m n"], roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
     return row_gram(entrywise(roots, T.conj().T))
 
 

@@ -210,8 +210,8 @@ def _fitted(
         return Fit(solve(features, targets, **options), no_centre, no_level)
 
     real = real_dtype(dtype)
-    counts = jnp.ones(len(features), real) if weights is None else weights.astype(real)
-    if counts.ndim == 2:  # each target has a centre of its own
+    counts = None if weights is None else weights.astype(real)
+    if counts is not None and counts.ndim == 2:  # each target has a centre of its own
 
         def column(targets: Array, weights: Array, ridge: Array | None) -> Fit:
             settings = rtol, intercept, method, max_steps, on_failure

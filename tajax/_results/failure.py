@@ -51,7 +51,10 @@ def guard_on_mesh(
         failed = code == NONFINITE if on_failure == "ignore" else ~is_converged(code)
         return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
     number, skipped = 1 + message_index(code, fault), derivative * len(messages(subject))
-    worst = max_in_batch(jnp.where(number > 0, number + skipped, 0))
+    number = jnp.where(number > 0, number + skipped, 0)
+    # With a 0 beside it, as XLA drops a maximum of one number, and then works out the whole status
+    # again in every kernel that reads the result.
+    worst = max_in_batch(number[:, None] * jnp.arange(2, dtype=number.dtype)[None])
     check, failed = _on_every_device(partial(_check, subject), mesh_of(code)), worst > 0
     zero = jnp.where(failed, 0, check(worst))
     results = jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
