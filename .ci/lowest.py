@@ -19,4 +19,5 @@ if __name__ == "__main__":
     with (Path(__file__).parent.parent / "pyproject.toml").open("rb") as file:
         project = tomllib.load(file)["project"]
     extras = [each for name in USER_EXTRAS for each in project["optional-dependencies"][name]]
+    extras = [each for each in extras if not re.fullmatch(r"jax<[\d.]+", each)]  # it has a floor
     print(*map(pin, project["dependencies"] + extras), sep="\n")

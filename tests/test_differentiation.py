@@ -18,7 +18,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from flax import nnx
 from jax.experimental.sparse import BCOO
 
 import tajax
@@ -102,7 +101,7 @@ def by_equinox(A, b, ridge):
 
 def by_flax(A, b, ridge):
     layer = tajax.nnx.LeastSquares(learn_ridge=True)
-    layer.log_ridge = nnx.Param(jnp.log(ridge))
+    layer.log_ridge = layer.log_ridge.replace(jnp.log(ridge))
     return layer(A, b, A)
 
 

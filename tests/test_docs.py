@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -13,16 +14,21 @@ import tajax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (tajax, tajax.nn, tajax.nnx, tajax.interop, tajax.plot)
+# Flax's are named apart, so that the others can run on a JAX that Flax does not yet support.
+PUBLIC = ["tajax.nnx.LeastSquares"] + [
+    f"{module.__name__}.{name}"
+    for module in (tajax, tajax.nn, tajax.interop, tajax.plot)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
-}
+]
 
 
 def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def name_of(page):
+    return page.name + "-flax" * any("from flax" in snippet for snippet in snippets(page))
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +44,7 @@ def default_settings(tmp_path, monkeypatch):
 
 
 @pytest.mark.thorough(after=1)
-@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=name_of)
 def test_snippets_run_and_print_what_their_comments_say(page, capsys):
     namespace = {"__name__": page.stem}
     for snippet in snippets(page):
@@ -52,7 +58,7 @@ def test_snippets_run_and_print_what_their_comments_say(page, capsys):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_name_has_an_example_that_runs(name):
     runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs={}):
+    for example in doctest.DocTestFinder().find(pkgutil.resolve_name(name), name, globs={}):
         runner.run(example)
     assert runner.tries > 0
     assert runner.failures == 0

@@ -116,3 +116,12 @@ def test_without_flax_the_error_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "tajax.nnx")
     with pytest.raises(ImportError, match="pip install flax"):
         importlib.import_module("tajax.nnx")
+
+
+def test_an_operator_takes_a_param_for_an_array():
+    double = tajax.Operator(lambda x: 2 * x, jnp.zeros(2))
+    assert_allclose(tajax.solve(double, nnx.Param(jnp.array([2.0, 4.0]))).x, [1, 2])
+
+
+def test_bounds_add_nothing_to_the_state():
+    assert not jax.tree.leaves(nnx.state(LeastSquares(bounds=(0, np.ones(4)))))

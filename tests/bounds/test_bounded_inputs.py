@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tajax
@@ -67,7 +66,8 @@ def test_an_operator_takes_a_tree_of_bounds_and_may_have_complex_values():
 
 
 @pytest.mark.thorough
-def test_the_layers_bound_the_coefficients_and_leave_the_intercept_free():
+@pytest.mark.parametrize("module", ["nn", "nnx"])
+def test_the_layers_bound_the_coefficients_and_leave_the_intercept_free(module):
     rng, upper = np.random.default_rng(0), np.array([9, 9, 0.5, 9])
     features, weights = 3 + rng.normal(size=(12, 4)), rng.uniform(0.5, 2, 12)
     targets = features @ [1, -1, 2, 0.5] - 20 + rng.normal(size=12)
@@ -75,12 +75,12 @@ def test_the_layers_bound_the_coefficients_and_leave_the_intercept_free():
     above = root[:, None] * np.c_[features, np.ones(12)]
     system = np.vstack([above, 0.1**0.5 * np.eye(4, 5)]), np.r_[root * targets, np.zeros(4)]
     expected = by_scipy(*system, [0, 0, 0, 0, -np.inf], [*upper, np.inf])
-    layers = [kind.LeastSquares(0.1, bounds=(0, upper)) for kind in (tajax.nn, tajax.nnx)]
-    fits = [layer.fit(features, targets, weights) for layer in layers]
-    for fit in [*fits, tajax.nn.fit(features, targets, weights, ridge=0.1, bounds=(0.0, upper))]:
+    layer = getattr(tajax, module).LeastSquares(0.1, bounds=(0, upper))
+    plain = tajax.nn.fit(features, targets, weights, ridge=0.1, bounds=(0.0, upper))
+    for fit in (layer.fit(features, targets, weights), plain):
         assert_array_equal(fit.coefficients[1:3], [0, 0.5])
         assert_allclose(np.r_[fit.coefficients, fit.intercept], expected, rtol=1e-10)
-    assert not jax.tree.leaves((layers[0], nnx.state(layers[1])))
+    assert not jax.tree.leaves(layer)
 
 
 def test_a_layer_refuses_bounds_that_it_cannot_keep():

@@ -9,7 +9,6 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
-from flax import nnx
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
@@ -97,10 +96,9 @@ def test_nan_in_a_table_is_named_unless_its_row_is_masked():
     assert_allclose(tajax.nn.fit(table, TARGETS, weights).coefficients, model.coef_.T)
 
 
-def test_an_operator_takes_a_series_or_a_param_for_an_array():
+def test_an_operator_takes_a_series_for_an_array():
     double = tajax.Operator(lambda x: 2 * x, jnp.zeros(2))
-    for b in (pd.Series([2.0, 4.0]), nnx.Param(jnp.array([2.0, 4.0]))):
-        assert_allclose(tajax.solve(double, b).x, [1, 2])
+    assert_allclose(tajax.solve(double, pd.Series([2.0, 4.0])).x, [1, 2])
 
 
 def test_a_ref_is_an_error_that_names_it():

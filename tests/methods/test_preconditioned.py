@@ -79,7 +79,7 @@ def test_the_backward_solve_is_preconditioned_too_and_x_may_be_a_pytree():
         return tajax.solve(A, b, ridge=1e-6, preconditioner=M, max_steps=4).x["u"].sum()
 
     gradient = jax.jit(jax.grad(loss))(np.ones(41, np.float32))
-    assert relative_error(gradient, np.append(scales / (scales**2 + 1e-6), 0)) < 1e-5
+    assert relative_error(gradient, np.pad(scales / (scales**2 + 1e-6), (0, 1))) < 1e-5
 
 
 @jax.jit
