@@ -4,8 +4,10 @@ import math
 import re
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Inexact
 
 from tajax._blocks.meshes import mesh_size
@@ -27,6 +29,9 @@ _RUN_ASPECT = 8
 # XLA's fastest kernel takes longer to start than a product of up to this many entries takes.
 TINY = 256
 
+# From this release on, a dot product with one vector can take ten times as long as a plain sum.
+_DOT_IS_SLOW = jax.__version_info__ >= (0, 12)
+
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
     """A product in `einsum`'s notation, which `einsum` itself takes several times as long to trace.
@@ -45,18 +50,51 @@ def matmul(subscripts: str, left: Array, right: Array) -> Array:
 
 
 def contract(
-    vectors: Inexact[Array, "k length"], matrix: Inexact[Array, "_ _"], axis: int = 0
+    vectors: Inexact[Array, "k length"],
+    matrix: Inexact[Array, "_ _"],
+    axis: int = 0,
+    *,
+    cuts: bool = True,
 ) -> Inexact[Array, "k size"]:
     """Sum each row of `vectors` against one axis of `matrix`.
 
     The matrix is never transposed, because inside a loop XLA would do so at every step.
     """
     length, size = matrix.shape[axis], matrix.shape[1 - axis]
-    if length <= (LONGEST_RUN if size <= _THIN else _UNCUT) or min(len(vectors), size) > _THIN:
+    is_short = length <= (LONGEST_RUN if size <= _THIN else _UNCUT)
+    if is_short or min(len(vectors), size) > _THIN or not cuts:
         return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix)
     subscripts = "krl,rls->rks" if axis == 0 else "krl,srl->rks"
     shards = shards_of(matrix, length)
     return matmul(subscripts, _in_runs(vectors, 1, shards), _in_runs(matrix, axis, shards)).sum(0)
+
+
+def contract_constant(
+    vectors: Inexact[Array, "k length"],
+    matrix: Inexact[Array, "_ _"],
+    axis: int,
+    *,
+    cuts: bool = True,
+) -> Inexact[Array, "k size"]:
+    """`contract` with no derivative, for a matrix that may have fewer bits than the vectors."""
+
+    def by_dot(vectors: Array, matrix: Array) -> Array:
+        return contract(vectors, matrix.astype(vectors.dtype), axis, cuts=cuts)
+
+    # A sum also widens the matrix as it goes, where a dot product would first make a copy.
+    sums = matrix.dtype != vectors.dtype or (_DOT_IS_SLOW and vectors.dtype.kind == "f")
+    if len(vectors) != 1 or not sums or matrix.size <= TINY:
+        return by_dot(vectors, matrix)
+
+    @custom_vmap
+    def by_sum(vector: Array, matrix: Array) -> Array:
+        return jnp.sum((vector if axis else vector.T) * matrix.astype(vector.dtype), axis)[None]
+
+    @by_sum.def_vmap
+    def rule(_: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        return jax.vmap(by_dot, [0 if flag else None for flag in batched])(*arrays), True
+
+    return by_sum(*lax.stop_gradient((vectors, matrix)))
 
 
 def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:

@@ -18,7 +18,6 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Packed, Precision
-from tajax._blocks.products import matmul
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
     Block,
@@ -35,7 +34,7 @@ from tajax._blocks.vectors import (
 from tajax._factors.factor import FEW_COLUMNS, Root, Square
 from tajax._methods.driver import Loop, Monitor, View, repeat, status_code, take_steps
 from tajax._methods.system import Sides
-from tajax._operators.dense import DenseMap
+from tajax._operators.dense import ConstantMap
 from tajax._operators.linear_map import LinearMap
 from tajax._results.status import NONFINITE, SOLVED
 
@@ -108,7 +107,7 @@ def by_normal_equations(
     solve = partial(pseudoinverse, root, task.gains)
 
     def gram_times(v: Block) -> Block:
-        image = matmul("kj,ij->ki", v, precision.unpack(G))
+        image = ConstantMap(precision.unpack(G)).matvec(v)
         return image if task.ridge is None else image + times(task.ridge, v)
 
     pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
@@ -218,8 +217,9 @@ def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
 
 def _shifted_solve(root: Root, gains: Array | None, c: Block) -> Block:
     """(G + Δ)⁻¹c."""
-    y = matmul("ki,ij->kj", c, root.inverse.conj())
-    return matmul("kj,ij->ki", y if gains is None else gains.astype(y.dtype) * y, root.inverse)
+    M = ConstantMap(root.inverse)
+    y = M.rmatvec(c)
+    return M.matvec(y if gains is None else gains.astype(y.dtype) * y)
 
 
 class _State(NamedTuple):
@@ -247,7 +247,7 @@ def by_refinement(
     A fit needs that defect afresh at each step. A shortest u needs it by a recurrence: fresh
     rounding would move v by eps κ² each time, and the rounding of T times that would stay in u.
     """
-    M, k, eps = DenseMap(root.inverse), len(sides.rtol), precision.eps
+    M, k, eps = ConstantMap(root.inverse), len(sides.rtol), precision.eps
     long, short, v = (
         jnp.zeros((k, size), T.dtype) if given is None else given
         for given, size in zip(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from tajax._blocks.products import contract
+from tajax._blocks.products import contract, contract_constant
 from tajax._blocks.vectors import Scalars, safe_norm
 from tajax._operators.linear_map import UserMap, without_garbage
 
@@ -36,6 +36,9 @@ class DenseMap(UserMap):
     def is_dense(self) -> bool:
         return True
 
+    def arranged(self) -> "ConstantMap":
+        return ConstantMap(self.matrix)
+
     def entries(self) -> Inexact[Array, "m n"]:
         return self.matrix
 
@@ -47,3 +50,13 @@ class DenseMap(UserMap):
 
     def summand_size(self, y: Inexact[Array, "k m"]) -> Scalars:
         return safe_norm(contract(jnp.abs(y), jnp.abs(self.matrix)))
+
+
+class ConstantMap(DenseMap):
+    """A dense matrix whose products are never differentiated, and so can be faster."""
+
+    def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
+        return contract_constant(x, self.matrix, 1)
+
+    def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
+        return contract_constant(y.conj(), self.matrix, 0).conj()

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact
 
 from tajax._blocks.double import Precision
 from tajax._blocks.meshes import mesh_size, split_by_rows
-from tajax._blocks.products import TINY, by_rows, matmul, row_gram, shards_of
+from tajax._blocks.products import TINY, by_rows, contract_constant, matmul, row_gram, shards_of
 from tajax._blocks.vectors import Block, entrywise, times
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
@@ -89,7 +89,7 @@ class _WideDense(DenseMap):
         elif runs := _Runs.of(self.matrix.T):
             y = runs.summed(lambda rows, x: matmul("kdr,drm->dkm", x, rows), x)
         else:
-            y = matmul("kn,mn->km", x, self.matrix.astype(self.dtype))
+            y = contract_constant(x, self.matrix, 1, cuts=False)
         return entrywise(self.scale, y)
 
     def rmatvec(self, y: Block) -> Block:
@@ -98,8 +98,7 @@ class _WideDense(DenseMap):
         elif runs := _Runs.of(self.matrix.T):
             x = runs.stacked(lambda rows: matmul("km,drm->kdr", y, rows.conj()), len(y))
         else:
-            is_lone = len(y) == 1 and self.matrix.dtype != self.dtype
-            x = (_without_copy if is_lone else _with_copy)(y.conj(), self.matrix).conj()
+            x = contract_constant(y.conj(), self.matrix, 0, cuts=False).conj()
         return entrywise(self.scale, x)
 
     def gram(self, roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
@@ -114,21 +113,6 @@ class _WideDense(DenseMap):
         roots = jnp.ones(len(self.matrix), np.float64) if roots is None else roots
         roots = entrywise(self.scale, roots[None])
         return runs.summed(lambda rows, roots: jax.vmap(_one_gram)(rows, roots[0]), roots)
-
-
-def _with_copy(y: Block, matrix: Inexact[Array, "m n"]) -> Block:
-    return matmul("km,mn->kn", y, matrix.astype(y.dtype))
-
-
-@custom_vmap
-def _without_copy(y: Inexact[Array, "1 m"], matrix: Inexact[Array, "m n"]) -> Block:
-    """For one vector, a 64-bit copy of the matrix would take longer than the product."""
-    return jnp.sum(y.T * matrix.astype(y.dtype), axis=0, keepdims=True)
-
-
-@_without_copy.def_vmap
-def _many_vectors(size: int, batched: list[bool], y: Array, matrix: Array) -> tuple[Array, bool]:
-    return jax.vmap(_with_copy, [0 if flag else None for flag in batched])(y, matrix), True
 
 
 def _one_gram(T: Inexact[Array, "m n"], roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
