@@ -104,17 +104,18 @@ def unit_rows(v: Block) -> tuple[Block, Scalars]:
     return rows, unit * length
 
 
-@jax.jit
 def power_of_two(value: Array) -> Array:
     """The greatest power of two at or below `value`, and 1 for 0, NaN and inf.
 
     Scaling by the result rounds nothing. It masks the bits, because XLA's `exp2` is not exact.
     """
     info = jnp.finfo(value.dtype)
-    usable = (value > 0) & jnp.isfinite(value)
-    value = jnp.clip(jnp.where(usable, lax.stop_gradient(value), 1), info.tiny, 1 / info.tiny)
-    bits = lax.bitcast_convert_type(value, np.dtype(f"int{info.bits}"))
-    return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)
+    whole = np.dtype(f"int{info.bits}")
+    least, one, most, inf = np.array([info.tiny, 1, 1 / info.tiny, np.inf], value.dtype).view(whole)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(value), whole)
+    usable = lax.bitwise_and(lax.ge(bits, least), lax.lt(bits, inf))
+    power = lax.select(usable, lax.min(lax.bitwise_and(bits, inf), most), lax.full_like(bits, one))
+    return lax.bitcast_convert_type(power, value.dtype)
 
 
 def exponent_of(value: Array) -> Int[Array, "..."]:

@@ -169,7 +169,7 @@ def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides
         unweighted=unweighted,
         ridge=None if problem.ridge is None else jnp.broadcast_to(problem.ridge, len(b)),
         rtol=jnp.broadcast_to(problem.rtol, len(b)),
-        atol=problem.atol / residual_unit,
+        atol=problem.atol * (1 / units.b_unit) * (1 / problem.weight_unit),
         start=None if start is None else units.from_user(start),
         x_unit=units.b_unit * problem.sqrt_scale * problem.sqrt_scale,
         b_unit=residual_unit,

@@ -52,9 +52,9 @@ def guard_on_mesh(
         return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
     number, skipped = 1 + message_index(code, fault), derivative * len(messages(subject))
     number = jnp.where(number > 0, number + skipped, 0)
-    # With a 0 beside it, as XLA drops a maximum of one number, and then works out the whole status
-    # again in every kernel that reads the result.
-    worst = max_in_batch(number[:, None] * jnp.arange(2, dtype=number.dtype)[None])
+    if len(code) == 1:  # or XLA would work out the whole status again for each result that reads it
+        number = number * jnp.arange(2, dtype=number.dtype)
+    worst = max_in_batch(number)
     check, failed = _on_every_device(partial(_check, subject), mesh_of(code)), worst > 0
     zero = jnp.where(failed, 0, check(worst))
     results = jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
