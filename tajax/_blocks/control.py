@@ -48,6 +48,15 @@ def each_row(function: Callable[..., T], *blocks: PyTree) -> T:
     return jax.tree.map(lambda part: part[None], only)
 
 
+def each_alone(function: Callable[..., T], *rows: PyTree) -> T:
+    """`function` of each row as a block of its own, and so with a matrix of its own."""
+
+    def one(*row: PyTree) -> T:
+        return jax.tree.map(lambda part: part[0], function(*jax.tree.map(lambda a: a[None], row)))
+
+    return each_row(one, *rows)
+
+
 def in_groups(function: Callable[..., PyTree], most: int | None, *blocks: PyTree) -> PyTree:
     """Apply `function` to at most `most` rows of every array at a time.
 

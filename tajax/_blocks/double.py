@@ -1,6 +1,6 @@
 """Work in 64 bits on 32-bit data, whether or not `jax_enable_x64` is on.
 
-With x64 off, JAX's transformations narrow any 64-bit value that they meet. So the work sits inside
+With x64 off, JAX's transformations demote any 64-bit value that they meet. So the work sits inside
 a primitive, which takes and gives only 32-bit arrays, and turns x64 on wherever JAX looks inside.
 It is lowered for each platform apart, so that a TPU never sees a float64.
 """
@@ -56,11 +56,11 @@ class Precision(NamedTuple):
         """The data's."""
         return epsilon(self.data)
 
-    def widen(self, tree: T) -> T:
+    def promote(self, tree: T) -> T:
         """Every inexact array, in the precision of the work."""
         return jax.tree.map(partial(_in_precision_of, self.work), tree)
 
-    def narrow(self, tree: T) -> T:
+    def demote(self, tree: T) -> T:
         """Every inexact array, in the precision of the data."""
         return jax.tree.map(partial(_in_precision_of, self.data), tree)
 
@@ -118,16 +118,16 @@ def _is_open(*arrays: Any) -> bool:
 
 
 def may_double(dtype: np.dtype, double: bool | None) -> bool:
-    """Whether data of this dtype is widened on any platform."""
+    """Whether data of this dtype is promoted on any platform."""
     return double is not False and jnp.finfo(dtype).bits == 32
 
 
 def in_precision(
     function: Callable[..., T], dtype: np.dtype, double: bool | None, *arguments: PyTree
 ) -> T:
-    """`function(precision, *arguments)`, which must narrow or pack what it returns.
+    """`function(precision, *arguments)`, which must demote or pack what it returns.
 
-    With `double=None`, 32-bit data is widened on the platforms that have 64 bits. Nothing here has
+    With `double=None`, 32-bit data is promoted on the platforms that have 64 bits. Nothing here has
     a derivative.
     """
     dtype, arguments = np.dtype(dtype), lax.stop_gradient(arguments)
@@ -139,42 +139,42 @@ def in_precision(
         return function(Precision(dtype, work, True), *jax.tree.unflatten(structure, leaves))
 
     with jax.enable_x64(True):
-        wide = partial(work_in, np.promote_types(dtype, np.float64))
-        jaxpr, shapes = jax.make_jaxpr(jax.jit(wide), return_shape=True)(*leaves)
-    narrow = None if double else lambda *leaves: jax.tree.leaves(work_in(dtype, *leaves))
-    results = double_p.bind(*leaves, jaxpr=jaxpr, narrow=narrow)
+        in_double = partial(work_in, np.promote_types(dtype, np.float64))
+        jaxpr, shapes = jax.make_jaxpr(jax.jit(in_double), return_shape=True)(*leaves)
+    fallback = None if double else lambda *leaves: jax.tree.leaves(work_in(dtype, *leaves))
+    results = double_p.bind(*leaves, jaxpr=jaxpr, fallback=fallback)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _in_double(*leaves: Array, jaxpr: Any, narrow: Callable | None) -> list[Array]:
+def _in_double(*leaves: Array, jaxpr: Any, fallback: Callable | None) -> list[Array]:
     with jax.enable_x64(True):
         return jaxpr_as_fun(jaxpr)(*leaves)
 
 
-def _lower_double(context: Any, *leaves: Any, jaxpr: Any, narrow: Callable | None) -> Sequence:
+def _lower_double(context: Any, *leaves: Any, jaxpr: Any, fallback: Callable | None) -> Sequence:
     # An open size must keep the dtype that it has in the rest of the program.
     with nullcontext() if _is_open(*context.avals_in) else jax.enable_x64(True):
         return mlir.lower_fun(jaxpr_as_fun(jaxpr), multiple_results=True)(context, *leaves)
 
 
-def _lower_elsewhere(context: Any, *leaves: Any, jaxpr: Any, narrow: Callable | None) -> Sequence:
-    if narrow is None:
-        return _lower_double(context, *leaves, jaxpr=jaxpr, narrow=None)
-    return mlir.lower_fun(narrow, multiple_results=True)(context, *leaves)
+def _lower_elsewhere(context: Any, *leaves: Any, jaxpr: Any, fallback: Callable | None) -> Sequence:
+    if fallback is None:
+        return _lower_double(context, *leaves, jaxpr=jaxpr, fallback=None)
+    return mlir.lower_fun(fallback, multiple_results=True)(context, *leaves)
 
 
-def _batch(leaves: Sequence, axes: Sequence, *, jaxpr: Any, narrow: Callable | None) -> tuple:
+def _batch(leaves: Sequence, axes: Sequence, *, jaxpr: Any, fallback: Callable | None) -> tuple:
     with jax.enable_x64(True):
         mapped = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(jaxpr), tuple(axes)))(*leaves)
-    narrow = None if narrow is None else jax.vmap(narrow, tuple(axes))
-    results = double_p.bind(*leaves, jaxpr=mapped, narrow=narrow)
+    fallback = None if fallback is None else jax.vmap(fallback, tuple(axes))
+    results = double_p.bind(*leaves, jaxpr=mapped, fallback=fallback)
     return results, [0] * len(results)
 
 
 double_p = Primitive("tajax_double")
 double_p.multiple_results = True
 double_p.def_impl(_in_double)
-double_p.def_effectful_abstract_eval(lambda *_, jaxpr, narrow: (jaxpr.out_avals, jaxpr.effects))
+double_p.def_effectful_abstract_eval(lambda *_, jaxpr, fallback: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(double_p, _lower_elsewhere)
 for _platform in _PLATFORMS_WITH_DOUBLES:
     mlir.register_lowering(double_p, _lower_double, platform=_platform)

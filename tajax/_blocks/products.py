@@ -81,7 +81,7 @@ def contract_constant(
     def by_dot(vectors: Array, matrix: Array) -> Array:
         return contract(vectors, matrix.astype(vectors.dtype), axis, cuts=cuts)
 
-    # A sum also widens the matrix as it goes, where a dot product would first make a copy.
+    # A sum also promotes the matrix as it goes, where a dot product would first make a copy.
     sums = matrix.dtype != vectors.dtype or (_DOT_IS_SLOW and vectors.dtype.kind == "f")
     if len(vectors) != 1 or not sums or matrix.size <= TINY:
         return by_dot(vectors, matrix)

@@ -15,16 +15,16 @@ State = TypeVar("State")
 
 
 def update_rows(
-    update: Callable[[PyTree, State, Flags], State],
+    update: Callable[[PyTree, State], State],
     most: int,
     chosen: Flags,
     inputs: PyTree,
     state: State,
 ) -> State:
-    """Apply `update(inputs, state, wanted)` to the chosen rows, at most `most` at a time.
+    """Apply `update(inputs, state)` to the chosen rows, at most `most` at a time.
 
-    Only the chosen rows are paid for. The last group is filled with others, which are not
-    `wanted`, and what `update` makes of those is thrown away.
+    Only the chosen rows are paid for. The last group is filled with others, and what `update`
+    makes of those is thrown away.
     """
     rows = len(chosen)
     size, count = min(most, rows), jnp.sum(chosen, dtype=jnp.int32)
@@ -37,10 +37,10 @@ def update_rows(
 
     def next_group(group: Array, state: State) -> State:
         if size == rows:
-            return choose(chosen, update(inputs, state, chosen), state)
+            return choose(chosen, update(inputs, state), state)
         index = lax.dynamic_slice_in_dim(queue, group * size, size)
         given, old = jax.tree.map(lambda array: array.at[index].get(mode="clip"), (inputs, state))
-        new = update(given, old, index < rows)
+        new = update(given, old)
         return jax.tree.map(lambda array, part: array.at[index].set(part, mode="drop"), state, new)
 
     groups = (max_in_batch(count) + size - 1) // size

@@ -38,8 +38,7 @@ def marked_size(
     if factors is not None:
         lost = (factors > 0) & (lost | ((sizes > 0) & (factors * sizes == 0)))
         sizes = factors * sizes
-    # Bits sort as their sizes do, with NaN last. XLA compares them faster, and skips no NaN.
-    bits = _magnitude_bits(sizes)
+    bits = magnitude_bits(sizes)  # XLA compares these faster than floats, and skips no NaN
     bits, lost = in_one_pass(maxima=[bits, lost.astype(bits.dtype)], whole=in_matrix)
     least, most = np.array([mark, np.inf], sizes.dtype).view(bits.dtype)
     return lax.bitcast_convert_type(lax.clamp(lost * least, bits, most), sizes.dtype)
@@ -51,7 +50,8 @@ def underflows(values: Inexact[Array, "m *k"], *, in_matrix: bool) -> Bool[Array
     return size == underflow_mark(values.dtype, in_matrix=in_matrix)
 
 
-def _magnitude_bits(values: Float[Array, "*shape"]) -> UInt[Array, "*shape"]:
+def magnitude_bits(values: Float[Array, "*shape"]) -> UInt[Array, "*shape"]:
+    """They sort as the magnitudes do, with NaN last."""
     unsigned = np.dtype(f"uint{8 * values.dtype.itemsize}")
     all_but_sign = unsigned.type(np.iinfo(unsigned).max >> 1)
     return lax.bitwise_and(lax.bitcast_convert_type(values, unsigned), all_but_sign)
@@ -64,7 +64,7 @@ def is_flushed(values: Array, dtype: DTypeLike | None = None) -> Bool[Array, "..
     if not jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.itemsize < 2:
         return jnp.zeros(values.shape, bool)
     tiny = max(smallest_normal(values.dtype), 0 if dtype is None else smallest_normal(dtype))
-    bits = _magnitude_bits(values)
+    bits = magnitude_bits(values)
     return (bits > 0) & (bits < np.array(tiny, values.dtype).view(bits.dtype))
 
 

@@ -2,7 +2,7 @@
 
 | data | G = TᴴT | where Cholesky's factor of G is not enough |
 | --- | --- | --- |
-| 32 bits, widened | exact in 64 bits | the steps shed the null space, or `eigh` of G finds it |
+| 32 bits, promoted | exact in 64 bits | the steps shed the null space, or `eigh` of G finds it |
 | any other, dense | in its own precision | a QR of T, and the SVD of its R |
 | any other, too tall to make dense | the same | `eigh` of G, checked on T; else a QR, or none |
 """
@@ -30,7 +30,7 @@ from tajax._factors.qr import sparse_triangle_of, triangle_of, with_ridge_rows
 from tajax._factors.revealing import by_singular_vectors
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
-from tajax._operators.widened import exact_gram, widened
+from tajax._operators.promoted import exact_gram, promoted
 from tajax._operators.wrappers import Masked, adjoint
 
 
@@ -49,7 +49,7 @@ class Request(NamedTuple):
     """Whether the root itself must be right, since it will be read without steps."""
 
 
-def is_widened(A: LinearMap, double: bool | None) -> bool:
+def is_promoted(A: LinearMap, double: bool | None) -> bool:
     """Whether A is factored in 64 bits on any platform. That takes its entries."""
     return may_double(A.dtype, double) and (A.is_dense or A.entry_list() is not None)
 
@@ -66,8 +66,8 @@ def whole_gram(A: LinearMap, double: bool | None) -> Gram:
     """That of a dense A."""
 
     def form(precision: Precision, A: LinearMap) -> Gram:
-        G = _gram(widened(A, precision), Request(False, double, False), precision)
-        return Gram(precision.pack(G), precision.narrow(G))
+        G = _gram(promoted(A, precision), Request(False, double, False), precision)
+        return Gram(precision.pack(G), precision.demote(G))
 
     return in_precision(form, A.dtype, double, A)
 
@@ -76,14 +76,14 @@ def build_factor(
     A: LinearMap, ridges: Scalars | None, request: Request, whole: Gram | None = None
 ) -> tuple[Factor, Scalar]:
     """The factor of the weighted and scaled A with these ridges, and a lower bound on ‖A‖."""
-    request = request._replace(double=request.double if is_widened(A, request.double) else False)
+    request = request._replace(double=request.double if is_promoted(A, request.double) else False)
     return in_precision(partial(_build, request), A.dtype, request.double, A, ridges, whole)
 
 
 def _build(
     request: Request, precision: Precision, A: LinearMap, ridges: Scalars | None, whole: Gram | None
 ) -> tuple[Factor, Scalar]:
-    A = widened(A, precision)
+    A = promoted(A, precision)
     T = adjoint(A) if request.wide else A
     if request.dense and not (A.is_dense or precision.is_mixed):
         T = DenseMap(T.as_array())
@@ -103,7 +103,9 @@ def _build(
         root, spectrum = path_root(reduced, precision)
     else:
         # An invalid ridge fails its own columns, and needs no factor.
-        ridge = None if ridges is None else precision.widen(jnp.where(ridges[0] >= 0, ridges[0], 0))
+        ridge = (
+            None if ridges is None else precision.promote(jnp.where(ridges[0] >= 0, ridges[0], 0))
+        )
         lengths = column_lengths(G, ridge)
         lengths = jnp.where(A.free[0], lengths, 0) if isinstance(A, Masked) else lengths
         columns = measure_columns(lengths, ridge, norm, max(T.shape), precision)
@@ -115,7 +117,7 @@ def _build(
                 T, G, ridge, columns, reveal, request.unshifted
             )
         spectrum = None if ridges is None else no_spectrum(root)
-    spectrum, norm = precision.narrow((spectrum, norm))
+    spectrum, norm = precision.demote((spectrum, norm))
     root, packed = kept(root, precision), precision.pack(reduced)
     return Factor(root, packed, spectrum, request.double, request.dense), norm
 

@@ -3,7 +3,7 @@
 Products of 32-bit numbers are exact in 64 bits, so there G resolves singular values that are under
 the data's own rounding. With the squared cutoff as its shift, G has a Cholesky factor at any rank
 and condition. (At full rank this is Yamazaki, Tomov and Dongarra's mixed-precision Cholesky QR.)
-Without a wider type there is no shift, and the factor serves only while eps κ² is small.
+On the fallback there is no shift, and the factor serves only while eps κ² is small.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,7 @@ from tajax._factors.revealing import by_eigenvectors, spectrum_in_units
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
 
-# Without a wider type, the factor is trusted if the least eigenvalue of the Gram matrix of unit
+# On the fallback, the factor is trusted if the least eigenvalue of the Gram matrix of unit
 # columns is above this many eps. Rounding usually moves that eigenvalue by a few.
 TRUST = 64
 

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from tajax._blocks.double import Precision
 from tajax._blocks.reductions import in_one_pass
-from tajax._blocks.vectors import Scalar, epsilon, largest, ratio, squared
+from tajax._blocks.sizes import magnitude_bits
+from tajax._blocks.vectors import Scalar, epsilon, ratio, squared
 from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, diagonal, power_iterates
 
 # Columns are graded if their lengths differ by more than this factor.
@@ -72,8 +74,12 @@ def measure_columns(
     # a few columns dwarf it, as in a table with dollars beside flags, its units are merely smaller.
     dwarfed = lengths[:, None] < CUTOFF * eps * lengths[None]
     others = jnp.broadcast_to(lengths[None] > 0, dwarfed.shape)
-    dwarfing, all_others = in_one_pass([dwarfed.astype(jnp.int32), others.astype(jnp.int32)])
-    is_odd_one_out, longest = 2 * dwarfing > all_others, largest(lengths)
+    counted = [flags.astype(jnp.int32) for flags in (dwarfed, others)]
+    # As bits, since XLA would compare floats one by one.
+    bits = jnp.broadcast_to(magnitude_bits(lengths)[None], dwarfed.shape)
+    dwarfing, all_others, longest = in_one_pass(counted, [bits])
+    is_odd_one_out = 2 * dwarfing > all_others
+    longest = lax.bitcast_convert_type(longest[0], lengths.dtype)
     # The square of a shorter column's coefficient would be near overflow.
     shortest = 0 if precision.is_mixed else eps**2 * norm
     live = (lengths > shortest) & ~((lengths <= cutoff) & is_odd_one_out)

@@ -95,7 +95,7 @@ class Factor(eqx.Module):
     root: Root
     """What only the steps read keeps the precision of the work, and is packed."""
     reduced: Square | Packed
-    """In 64 bits, TᴴT. With no wider type it is T's R if the factor serves many ridges, and
+    """In 64 bits, TᴴT. On the fallback it is T's R if the factor serves many ridges, and
     otherwise a Z with ZZᴴ the projector on the row space, which only a deficient rank reads."""
     spectrum: Spectrum | None
     """There is one just if there is a ridge."""
@@ -116,13 +116,13 @@ _FOR_STEPS = "inverse", "shift", "contraction", "leak"
 def kept(root: Root, precision: Precision) -> Root:
     """The root as it may leave the work."""
     packed: dict[str, Any] = {name: precision.pack(getattr(root, name)) for name in _FOR_STEPS}
-    return precision.narrow(root)._replace(**packed)
+    return precision.demote(root)._replace(**packed)
 
 
 def restored(root: Root, precision: Precision) -> Root:
     """The inverse of `kept`."""
     unpacked: dict[str, Any] = {name: precision.unpack(getattr(root, name)) for name in _FOR_STEPS}
-    return precision.widen(root)._replace(**unpacked)
+    return precision.promote(root)._replace(**unpacked)
 
 
 def product(left: Array, right: Array) -> Array:

@@ -93,7 +93,7 @@ def build_leverage(A: Inexact[Array, "m n"], weights: Float[Array, " m"] | None)
 
 
 def _build(precision: Precision, A: Array, weights: Array | None) -> Leverage:
-    (A, weights), wide, eps = precision.widen((A, weights)), len(A) <= A.shape[1], precision.eps
+    (A, weights), wide, eps = precision.promote((A, weights)), len(A) <= A.shape[1], precision.eps
     A = A if weights is None else times(jnp.sqrt(weights), A)
     T = A.conj().T if wide else A
     long, values, short, kept = singular(T, precision, at_rank=True)
@@ -114,7 +114,7 @@ def _build(precision: Precision, A: Array, weights: Array | None) -> Leverage:
     else:
         outside, lone = _outside_of_tall(long, entrywise(cutoffs, inverse.T), eps)
     noise = jnp.maximum(noise, eps**1.5 * jnp.max(values))  # one over a smaller square may overflow
-    return precision.narrow(
+    return precision.demote(
         Leverage(long, values, short, kept, outside, lone, noise, jnp.max(blur))
     )
 

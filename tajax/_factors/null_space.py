@@ -1,4 +1,4 @@
-"""The root of a T that is never made dense, at a deficient rank and with no wider type.
+"""The root of a T that is never made dense, at a deficient rank, on the fallback.
 
 An eigenvalue near eps may belong to a singular value of 0 or to one of √eps, which a solve must
 keep. Only T can tell: each such eigenvector is refined against it, and must then be null at
@@ -24,7 +24,7 @@ from tajax._blocks.vectors import (
 )
 from tajax._factors.cholesky import MOST_LEFT, TRUST, error_left
 from tajax._factors.columns import Columns
-from tajax._factors.factor import CUTOFF, Root, Square, plain_root
+from tajax._factors.factor import CUTOFF, Root, Square, diagonal, plain_root
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import Damped
@@ -64,8 +64,8 @@ def by_null_vectors(
     marked = jnp.where(live[None], jnp.nan_to_num(unit_gram), -jnp.eye(len(live), dtype=T.dtype))
     V, values = lax.linalg.eigh(marked, symmetrize_input=False)
     kept = values > TRUST * eps * jnp.maximum(values[-1], 1)
-    gains = jnp.where(kept, lax.rsqrt(values), 0)
-    unit_inverse, inverse_norm = entrywise(gains, V), jnp.max(gains)
+    reciprocals = jnp.where(kept, lax.rsqrt(values), 0)
+    unit_inverse, inverse_norm = entrywise(reciprocals, V), jnp.max(reciprocals)
 
     dead = jnp.sum(~live, dtype=jnp.int32)
     count = jnp.sum(~kept, dtype=jnp.int32) - dead
@@ -78,7 +78,7 @@ def by_null_vectors(
     projector, shortest = _projector(entrywise(shares, null), count, live)
     M = matmul("ij,jk->ik", projector, times(scale, unit_inverse))
     trials = jnp.concatenate(
-        [(gains == inverse_norm)[None].astype(M.dtype), probe(len(M), M.dtype)]
+        [(reciprocals == inverse_norm)[None].astype(M.dtype), probe(len(M), M.dtype)]
     )
     left = error_left(T, None, M, jnp.where(kept[None], trials, 0))
     trusted = are_null & (noise * jnp.max(shares) < eps**0.5 * shortest) & (left < MOST_LEFT)
@@ -94,8 +94,7 @@ def by_null_vectors(
 
 def _pivots(M: Square, kept: Bool[Array, " s"]) -> Float[Array, " s"]:
     """From M's own volume. Its kept columns come last. XLA drops this QR unless they are read."""
-    diagonal = jnp.abs(jnp.diagonal(jnp.linalg.qr(M[:, ::-1], mode="r")))
-    return jnp.where(kept[::-1], 1 / diagonal, 1)
+    return jnp.where(kept[::-1], 1 / jnp.abs(diagonal(jnp.linalg.qr(M[:, ::-1], mode="r"))), 1)
 
 
 def _refined(
@@ -136,7 +135,7 @@ def _projector(null: Square, count: Array, live: Bool[Array, " s"]) -> tuple[Squ
         block = null.at[rows].get(mode="fill", fill_value=0)
         Q, R = jnp.linalg.qr(P.matvec(P.matvec(block)).T)
         Q = jnp.where(shared[:, None] & (rows < count)[None], Q, 0)
-        lengths = jnp.where(rows < count, jnp.abs(jnp.diagonal(R)), jnp.inf)
+        lengths = jnp.where(rows < count, jnp.abs(diagonal(R)), jnp.inf)
         return P.matrix - matmul("ij,kj->ik", Q, Q.conj()), jnp.minimum(state[1], jnp.min(lengths))
 
     blocks = (max_in_batch(count) + width - 1) // width

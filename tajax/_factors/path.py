@@ -70,17 +70,17 @@ def no_spectrum(root: Root) -> Spectrum:
 def eigenvectors(factor: Factor, dtype: np.dtype) -> Square:
     """V, in the dtype of the data."""
 
-    def narrowed(precision: Precision, V: Square) -> Square:
-        return precision.narrow(precision.unpack(V))
+    def demoted(precision: Precision, V: Square) -> Square:
+        return precision.demote(precision.unpack(V))
 
-    return in_precision(narrowed, dtype, factor.double, factor.root.inverse)
+    return in_precision(demoted, dtype, factor.double, factor.root.inverse)
 
 
 class AtRidges(NamedTuple):
     """What a spectrum says of each ridge."""
 
-    gains: Float[Array, "k s"]
-    """(G + λ)⁺ = V diag(gains) Vᴴ."""
+    resolvent: Float[Array, "k s"]
+    """(G + λ)⁺ = V diag(resolvent) Vᴴ."""
     served: Flags
     rank: Int[Array, " k"]
     condition: Scalars
@@ -97,12 +97,12 @@ def at_ridges(
     seen, shifted = spectrum.squares >= 0, jnp.maximum(spectrum.squares, 0)[None] + ridges[:, None]
     damped = jnp.sqrt(ridges) > CUTOFF * precision.eps * norm
     counts = seen[None] | (damped & (ridges > 0))[:, None]
-    gains = jnp.where(counts, ratio(1, shifted), 0)
+    resolvent = jnp.where(counts, ratio(1, shifted), 0)
 
     most = _MOST_SQUARED_CONDITION if precision.is_mixed else (_CLEAR * precision.eps) ** -2
     served = ~jnp.any(seen[None] & (most * shifted <= jnp.max(spectrum.squares)), axis=1)
     data_part = jnp.mean(ratio(lengths[None] ** 2, lengths[None] ** 2 + ridges[:, None]), axis=1)
     largest = 1 + (spectrum.unit_norm**2 - 1) * data_part
-    weakest = jnp.max((spectrum.spreads[None] + ridges[:, None]) * gains, axis=1)
+    weakest = jnp.max((spectrum.spreads[None] + ridges[:, None]) * resolvent, axis=1)
     condition = jnp.sqrt(jnp.maximum(largest * weakest, 1))
-    return AtRidges(gains, served, jnp.sum(counts, axis=1, dtype=jnp.int32), condition)
+    return AtRidges(resolvent, served, jnp.sum(counts, axis=1, dtype=jnp.int32), condition)

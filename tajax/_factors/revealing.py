@@ -52,25 +52,27 @@ class Revealed(NamedTuple):
     vectors: Square
     squares: Float[Array, " s"]
     kept: Bool[Array, " s"]
-    gains: Float[Array, " s"]
+    reciprocals: Float[Array, " s"]
     """One over each singular value, and 0 for 0."""
     rank: Int[Array, ""]
-    gain: Scalar
+    inverse_norm: Scalar
     """The largest that is kept."""
     leak: Scalar
 
     @classmethod
     def of(cls, vectors: Square, squares: Float[Array, " s"], least: Scalar) -> "Revealed":
         """The squared values above `least` are kept."""
-        kept, gains = squares > least, jnp.where(squares > 0, lax.rsqrt(squares), 0)
-        own = jnp.where(kept, gains, 0)
+        kept, reciprocals = squares > least, jnp.where(squares > 0, lax.rsqrt(squares), 0)
+        own = jnp.where(kept, reciprocals, 0)
         maxima = own, leak_of(squared(squares[0] * squared(own)))
-        return cls(vectors, squares, kept, gains, *in_one_pass([kept.astype(jnp.int32)], maxima))
+        return cls(
+            vectors, squares, kept, reciprocals, *in_one_pass([kept.astype(jnp.int32)], maxima)
+        )
 
     @property
     def condition(self) -> Scalar:
         """Over the values that are kept."""
-        return jnp.maximum(jnp.sqrt(self.squares[0]) * self.gain, 1)
+        return jnp.maximum(jnp.sqrt(self.squares[0]) * self.inverse_norm, 1)
 
 
 @jax.jit  # so that two branches share a trace
@@ -92,7 +94,7 @@ def singular_in_units(R: Square, columns: Columns) -> Revealed:
 def by_eigenvectors(G: Square, columns: Columns, precision: Precision) -> Root:
     """The root of a 64-bit G."""
     found = spectrum_in_units(G, columns)
-    values = found.squares * found.gains
+    values = found.squares * found.reciprocals
     R = times(values, entrywise(columns.units, found.vectors.conj().T))  # G = RᴴR
     root = _root(
         *_on_row_space(R, row_space(found, columns, precision), found.kept), found, columns
@@ -112,7 +114,7 @@ def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tu
     def plainly() -> tuple[Square, Array, Square]:
         Z = jnp.where((columns.units > 0)[:, None] & found.kept[None], found.vectors, 0)
         pivots = jnp.where(found.kept, jnp.sqrt(found.squares) * columns.units.max(), 1)
-        return times(ratio(1, columns.units), entrywise(found.gains, Z)), pivots, Z
+        return times(ratio(1, columns.units), entrywise(found.reciprocals, Z)), pivots, Z
 
     M, pivots, Z = lax.cond(
         any_in_batch(columns.graded | (_CLEAR * contraction > 1)), carefully, plainly
@@ -146,14 +148,14 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
     sorting = (over_L(lax.linalg.triangular_solve(packed, V)).T.real > 0.5).astype(V.dtype)
     X = over_L(jnp.where(kept[None], jnp.tril(packed, -1) + identity, 0))
 
-    magnified = jnp.where(kept[None], entrywise(found.gains, product(sorting, V)), 0)
+    magnified = jnp.where(kept[None], entrywise(found.reciprocals, product(sorting, V)), 0)
     parts = squared(X), squared(magnified), entrywise(columns.units, sorting.real)
-    spans, gains, units = in_one_pass(parts)
+    spans, reciprocals, units = in_one_pass(parts)
     level = eps * jnp.ones((1, 1), units.dtype)
     if precision.is_mixed:  # G has squared the sensitivity to its own rounding
-        own = epsilon(V.dtype) * found.squares[0] * found.gain
+        own = epsilon(V.dtype) * found.squares[0] * found.inverse_norm
         level = jnp.where(_FAR_SHORTER * eps * units[:, None] > units[None], eps, own)
-    noise = (_NOISE * level) ** 2 * (1 + spans)[:, None] * gains[None]  # squared
+    noise = (_NOISE * level) ** 2 * (1 + spans)[:, None] * reciprocals[None]  # squared
     is_longer = units[:, None] > _LONGER * units[None]
     is_noise = is_longer & (squared(X) < noise) & (noise < _MOST_NOISE**2)
 

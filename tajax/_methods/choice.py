@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from tajax._blocks.vectors import Flags, epsilon, norm
-from tajax._factors.building import Request, gram_cost, is_widened
+from tajax._factors.building import Request, gram_cost, is_promoted
 from tajax._factors.factor import CUTOFF
 from tajax._methods.conjugate import ConjugateSteps, step_cost
 from tajax._methods.driver import Monitor
@@ -47,7 +47,7 @@ _STEPS_A_COLUMN = 1 / 3
 _WORTH_COMPILING = 3_000_000
 
 # But 32-bit data is factored up to this many columns, since steps do not reach a factor's digits.
-_ALWAYS_WIDENED = 1024
+_ALWAYS_PROMOTED = 1024
 
 # Plain steps stop this many times later than usual, so that a small singular value has to show.
 _STRICTNESS = 8
@@ -77,7 +77,7 @@ class Chooser(NamedTuple):
 
     def choose(self, system: System, columns: int, copies: int = 1, once: bool = False) -> Choice:
         """The route for `copies` matrices of `columns` right-hand sides, solved `once` or often."""
-        A, s, widens = system.A, system.short, is_widened(system.A, self.double)
+        A, s, promotes = system.A, system.short, is_promoted(system.A, self.double)
         is_small = max(A.shape) <= _TALLEST * s or math.prod(A.shape) <= _FEW_NUMBERS
         dense = A.is_dense or (is_small and not self.only_if_it_pays)
         numbers = _SQUARES[not dense] * s**2 + math.prod(A.shape) * (dense and not A.is_dense)
@@ -87,11 +87,11 @@ class Chooser(NamedTuple):
         request = Request(system.wide, self.double, system.many, dense, unshifted=system.unshifted)
         if dense:
             # Only a tolerance lets plain steps stand in for a factor in 64 bits.
-            tries = once and not (system.default_tolerance and widens)
+            tries = once and not (system.default_tolerance and promotes)
             return Choice(request, fits, fits, _dense_patience(A, columns) if tries else 0)
-        # Without a wider type, such a factor serves only one ridge.
-        factors = fits and columns > 0 and (widens or not system.many)
-        if not self.only_if_it_pays or (widens and s <= _ALWAYS_WIDENED):
+        # On the fallback, such a factor serves only one ridge.
+        factors = fits and columns > 0 and (promotes or not system.many)
+        if not self.only_if_it_pays or (promotes and s <= _ALWAYS_PROMOTED):
             return Choice(request, fits, factors, 0)
 
         step, most = step_cost(A, columns), _STEPS_A_COLUMN * s
@@ -99,8 +99,8 @@ class Chooser(NamedTuple):
         cheap, dear = (
             (shared + _cost(kind, s)) / step for kind in (_CHOLESKY_COST, _EIGENVECTORS_COST)
         )
-        factors &= widens or (cheap < most and most * step >= _WORTH_COMPILING)
-        request = request._replace(reveals=widens or dear < most)
+        factors &= promotes or (cheap < most and most * step >= _WORTH_COMPILING)
+        request = request._replace(reveals=promotes or dear < most)
         return Choice(request, fits, factors, _if_enough(min(_PATIENCE * dear, most)))
 
 
@@ -133,8 +133,8 @@ def try_plain_steps(
     enough to match a dense factor in 64 bits.
     """
     # More steps would be wasted where a factor in 64 bits may be needed for its digits.
-    is_widening = is_widened(system.A, choice.request.double)
-    may_go_on = not (choice.request.dense or is_widening)
+    promotes = is_promoted(system.A, choice.request.double)
+    may_go_on = not (choice.request.dense or promotes)
     longest = round(choice.patience / _PATIENCE) if may_go_on else choice.patience
     limit = min(longest, monitor.max_steps - _FEWEST_STEPS)
     grace = min(choice.patience, max(limit // 2, _FEWEST_STEPS), limit)
@@ -142,7 +142,7 @@ def try_plain_steps(
     eps, lengths = epsilon(sides.b.dtype), system.T.column_lengths()
     most = (_TRUST * eps) ** -0.5
     easy = (outcome.condition < most) & ~jnp.any((lengths > 0) & (most * lengths < lengths.max()))
-    if choice.request.dense and is_widening:
+    if choice.request.dense and promotes:
         easy = jnp.zeros_like(easy)
     size = norm(sides.b) + system.norm * norm(outcome.x)
     loose = (sides.rtol > CUTOFF * eps) | (sides.atol > CUTOFF * eps * size)

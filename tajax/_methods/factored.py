@@ -2,25 +2,24 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from tajax._blocks.control import each_row, unless_zero
+from tajax._blocks.control import each_alone, unless_zero
 from tajax._blocks.double import Packed, Precision, in_precision
 from tajax._blocks.queueing import update_rows
-from tajax._blocks.vectors import Block, Flags, Scalars, choose, entrywise, norm
+from tajax._blocks.vectors import Block, Scalars, choose, entrywise, norm
 from tajax._factors.building import own_root
-from tajax._factors.factor import Root, Square, restored
+from tajax._factors.factor import Root, Spectrum, Square, restored
 from tajax._factors.path import at_ridges
 from tajax._methods.driver import Monitor, View, observe
 from tajax._methods.refinement import Refined, Task, by_normal_equations, by_refinement
 from tajax._methods.system import Sides, System
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
-from tajax._operators.widened import widened
+from tajax._operators.promoted import promoted
 from tajax._operators.wrappers import RowScaled, adjoint
 from tajax._results.status import STALLED
 
@@ -40,74 +39,53 @@ def solve_factored(
     return in_precision(work, system.A.dtype, system.factor.double, system, given, sides)
 
 
+class _Work(NamedTuple):
+    """A system, and its matrix and its factor in the precision of the work."""
+
+    system: System
+    precision: Precision
+    A: LinearMap
+    root: Root
+    reduced: Square | Packed
+
+
 def _solve(
     monitor: Monitor, precision: Precision, system: System, given: Any, sides: Sides
 ) -> Ranked:
-    factor, A = system.factor, widened(system.A, precision, beside_gram=not system.prepared)
+    factor, A = system.factor, promoted(system.A, precision, beside_gram=not system.prepared)
     assert factor is not None
     # A branch would make these again, so they are made here. But a prepared G, which takes a pass
     # to unpack, is left to the few solves that read it.
     reduced = factor.reduced if system.prepared else precision.unpack(factor.reduced)
-    parts = A, restored(factor.root, precision), reduced
-    solve = partial(_for_each_ridge, monitor, precision, system, *parts, sides)
+    work = _Work(system, precision, A, restored(factor.root, precision), reduced)
+
+    def solve(given: Any) -> Ranked:
+        task = (
+            _for_b(system, sides, precision)
+            if given is None
+            else _for_sides(given, sides, precision)
+        )
+        if factor.spectrum is None or task.ridge is None:
+            return precision.demote(_with_root(work, task, sides, monitor))
+        spectrum = precision.promote(factor.spectrum)
+        return precision.demote(_for_each_ridge(work, spectrum, task, sides, monitor))
+
     return solve(given) if sides.wanted is None else unless_zero(solve, given, sides.wanted)
 
 
-def _for_each_ridge(
-    monitor: Monitor,
-    precision: Precision,
-    system: System,
-    A: LinearMap,
-    root: Root,
-    reduced: Square | Packed,
-    sides: Sides,
-    given: Any,
-) -> Ranked:
-    factor, k = system.factor, len(sides.rtol)
-    assert factor is not None
-    ridge, size = precision.widen((sides.ridge, system.norm))
-    if given is None:
-        task = _for_b(system, sides, precision)
-    else:
-        long, short = precision.widen(given)
-        task = Task(long, short, None, ridge, None, fits=long is not None)
-    solve = partial(_with_root, system, A, precision)
-
-    rank, condition = jnp.broadcast_to(root.rank, k), jnp.broadcast_to(root.condition, k)
-    if factor.spectrum is None or ridge is None:
-        return precision.narrow((solve(root, reduced, task, sides, monitor), rank, condition))
-
-    spectrum, used = precision.widen(factor.spectrum), factor.spectrum.is_used
-    if not system.many:  # nothing is compiled for a spectrum, and so the factor may not hold one
-        solved = solve(root, reduced, task, sides, monitor)
-        code, settled = jnp.where(used, STALLED, solved.code), solved.settled & ~used
-        return precision.narrow((solved._replace(code=code, settled=settled), rank, condition))
-
-    at = at_ridges(spectrum, root.lengths, ridge, size, precision)
-    root, gains = root._replace(independent=root.independent | used), jnp.where(used, at.gains, 1)
-    solved = solve(root, reduced, replace(task, gains=gains), sides, monitor)
-    found = solved, jnp.where(used, at.rank, rank), jnp.where(used, at.condition, condition)
-    waiting, whole = used & ~at.served & (ridge >= 0), precision.unpack(reduced)
-
-    def alone(row: tuple[Task, Sides]) -> Ranked:
-        task, sides = jax.tree.map(lambda part: part[None], row)
-        own, its_reduced = own_root(whole, row[0].ridge, size, max(A.shape), precision)
-        solved = solve(own, its_reduced, task, sides, Monitor(monitor.max_steps))
-        return jax.tree.map(lambda part: part[0], solved), own.rank, own.condition
-
-    def update(rows: tuple[Task, Sides], _: Ranked, __: Flags) -> Ranked:
-        return each_row(alone, rows)
-
-    group = max(1, _GROUP_ENTRIES // whole.size)
-    return precision.narrow(update_rows(update, group, waiting, (task, sides), found))
+def _for_sides(
+    given: tuple[Block | None, Block | None], sides: Sides, precision: Precision
+) -> Task:
+    long, short, ridge = precision.promote((*given, sides.ridge))
+    return Task(long, short, None, ridge, None, fits=long is not None)
 
 
 def _for_b(system: System, sides: Sides, precision: Precision) -> Task:
     """b is the long side of a tall A's system, and minus the short side of a wide one's."""
-    b, start, ridge = precision.widen((sides.b, sides.start, sides.ridge))
+    b, start, ridge = precision.promote((sides.b, sides.start, sides.ridge))
     if isinstance(system.A, RowScaled) and sides.unweighted is not None and precision.is_mixed:
-        roots = jnp.sqrt(precision.widen(system.A.weights))
-        b = entrywise(roots, precision.widen(sides.unweighted))
+        roots = jnp.sqrt(precision.promote(system.A.weights))
+        b = entrywise(roots, precision.promote(sides.unweighted))
     # The steps need no start. It only chooses among the minimisers, where there are many.
     start = None if start is None else choose(~system.is_damped(sides.ridge), start, 0)
     if system.wide:
@@ -115,22 +93,14 @@ def _for_b(system: System, sides: Sides, precision: Precision) -> Task:
     return Task(b, None, start, ridge, None, fits=True)
 
 
-def _with_root(
-    system: System,
-    A: LinearMap,
-    precision: Precision,
-    root: Root,
-    reduced: Square | Packed,
-    task: Task,
-    sides: Sides,
-    monitor: Monitor,
-) -> Refined:
+def _with_root(work: _Work, task: Task, sides: Sides, monitor: Monitor) -> Ranked:
+    system, precision, A, root, reduced = work
     T, determined = adjoint(A) if system.wide else A, (root.independent & (root.lengths > 0))[None]
     if task.anchor is not None:
         task = replace(task, anchor=jnp.where(determined, 0, task.anchor))
 
     def view(u: Block, v: Block) -> View:
-        x = precision.narrow(u if system.wide else v)
+        x = precision.demote(u if system.wide else v)
         return x, norm(sides.b - system.A.matvec(x)), None
 
     # The normal equations count as one step. If none is allowed, the other way returns the start.
@@ -151,4 +121,36 @@ def _with_root(
         # A long column leaves its rounding in the null_part. Twice, as that can dwarf the rest.
         for _ in range(2):
             null_part = null_part - jnp.where(root.independent, 0, Z.matvec(Z.rmatvec(null_part)))
-    return solved._replace(null_part=jnp.where(determined, 0, null_part))
+    solved, k = solved._replace(null_part=jnp.where(determined, 0, null_part)), len(sides.rtol)
+    return solved, jnp.broadcast_to(root.rank, k), jnp.broadcast_to(root.condition, k)
+
+
+def _for_each_ridge(
+    work: _Work, spectrum: Spectrum, task: Task, sides: Sides, monitor: Monitor
+) -> Ranked:
+    """With the root of one ridge, or with the spectrum and a root for each that it cannot serve."""
+    (system, precision, A, root, reduced), used, ridge = work, spectrum.is_used, task.ridge
+    assert ridge is not None
+    if not system.many:  # nothing is compiled for a spectrum, and so the factor may not hold one
+        solved, rank, condition = _with_root(work, task, sides, monitor)
+        code, settled = jnp.where(used, STALLED, solved.code), solved.settled & ~used
+        return solved._replace(code=code, settled=settled), rank, condition
+
+    size = precision.promote(system.norm)
+    at = at_ridges(spectrum, root.lengths, ridge, size, precision)
+    shared = work._replace(root=root._replace(independent=root.independent | used))
+    resolvent = jnp.where(used, at.resolvent, 1)
+    solved, rank, condition = _with_root(shared, replace(task, resolvent=resolvent), sides, monitor)
+    found = solved, jnp.where(used, at.rank, rank), jnp.where(used, at.condition, condition)
+    waiting, whole = used & ~at.served & (ridge >= 0), precision.unpack(reduced)
+
+    def alone(task: Task, sides: Sides) -> Ranked:
+        assert task.ridge is not None
+        root, reduced = own_root(whole, task.ridge[0], size, max(A.shape), precision)
+        own = work._replace(root=root, reduced=reduced)
+        return _with_root(own, task, sides, Monitor(monitor.max_steps))
+
+    group = max(1, _GROUP_ENTRIES // whole.size)
+    return update_rows(
+        lambda rows, _: each_alone(alone, *rows), group, waiting, (task, sides), found
+    )

@@ -3,7 +3,7 @@
     u + T v = long,        λ v − Tᴴu = short − null_part.
 
 With a 64-bit G, v = G⁺(short + Tᴴ long) has all the data's digits, and the steps only remove the
-shift. Without a wider type, they are iterative refinement on T.
+shift. On the fallback, they are iterative refinement on T.
 """
 
 from collections.abc import Callable
@@ -11,53 +11,27 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Packed, Precision
-from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
     Block,
     Flags,
-    Scalar,
     Scalars,
     choose,
     entrywise,
     largest,
     ratio,
-    squared,
     times,
 )
-from tajax._factors.factor import FEW_COLUMNS, Root, Square
-from tajax._methods.driver import Loop, Monitor, View, repeat, status_code, take_steps
+from tajax._factors.factor import Root, Square
+from tajax._methods.driver import Loop, Monitor, View, status_code, take_steps
+from tajax._methods.series import pseudoinverse, without_leak
 from tajax._methods.system import Sides
 from tajax._operators.dense import ConstantMap
 from tajax._operators.linear_map import LinearMap
 from tajax._results.status import NONFINITE, SOLVED
-
-# The series ends once the next term is expected to be under this part of the sum.
-_NEGLIGIBLE = 1e-8
-
-# At full rank Q is about ½ at the most, so this many terms give every digit.
-_MOST_TERMS = 48
-
-# The first passes shed c itself, whose null part the solve would magnify until its rounding hid x.
-_SHED_FIRST = 2
-
-# Shedding goes on while it removes the first part, and then terms are added until one is under the
-# second. The limits drop a singular value of 1 eps ‖A‖ and keep one of 64, to five digits or more.
-_STILL_SHEDDING, _RESTORED = 1e-6, 1e-5
-_MOST_SHEDDINGS, _MOST_TERMS_AFTER = 9, 6
-
-# A null_part is mended if it may have moved v by the first part of v, unless it is itself under the
-# second. That one moves v by 1e-4 at the most, and every spectrum with no gap leaves as much.
-_LEAKED, _TILTED = 1e-7, 1e-10
-
-# Among columns whose lengths differ by more than this, mending it would only add noise.
-_MOST_GRADED = 1000
 
 # Corrections are noise once one is not this much smaller than the last.
 _SHRINKING = 0.7
@@ -74,8 +48,8 @@ class Task(eqx.Module):
     anchor: Block | None
     """v differs from it only in T's row space."""
     ridge: Scalars | None
-    gains: Float[Array, "k s"] | None
-    """If there are any, G⁺ = M diag(gains) Mᴴ."""
+    resolvent: Float[Array, "k s"] | None
+    """If there is one, G⁺ = M diag(resolvent) Mᴴ."""
     fits: bool = eqx.field(static=True)
     """Whether v is wanted as a fit to `long`, and not only u as the shortest with its product."""
 
@@ -104,7 +78,7 @@ def by_normal_equations(
     corrects_leak: bool,
 ) -> Refined:
     """With a 64-bit G, in which one step reaches the answer."""
-    solve = partial(pseudoinverse, root, task.gains)
+    solve = partial(pseudoinverse, root, task.resolvent)
 
     def gram_times(v: Block) -> Block:
         image = ConstantMap(precision.unpack(G)).matvec(v)
@@ -113,113 +87,12 @@ def by_normal_equations(
     pull = _plus(task.short, None if task.long is None else T.rmatvec(task.long))
     v = solve(pull) if task.anchor is None else task.anchor + solve(pull - gram_times(task.anchor))
     if corrects_leak:
-        v = _without_leak(T, root, solve, v, lambda: pull - gram_times(v))
+        v = without_leak(T, root, solve, v, lambda: pull - gram_times(v))
     u, null_part = _plus(task.long, -T.matvec(v)), pull - gram_times(v)
     ones = jnp.ones(len(v), jnp.int32)
     # Every entry of v has met every entry of the task, so a NaN shows in the first.
     code = jnp.where(jnp.isfinite(v[:, 0]), SOLVED, NONFINITE).astype(jnp.int32)
     return Refined(u, v, null_part, ones, ones > 0, code, None)
-
-
-def _without_leak(
-    T: LinearMap,
-    root: Root,
-    solve: Callable[[Block], Block],
-    v: Block,
-    null_part: Callable[[], Block],
-) -> Block:
-    """v with what it lacks beside a large residual, at deficient rank.
-
-    G's rounding tilts its null space by eps κ², so that a little of the null_part w belongs to v
-    after all. T itself shows how much: G⁺G⁺TᴴTw.
-    """
-
-    def if_needed() -> Block:
-        needed = _may_leak(root, v, w := null_part())
-
-        def mended() -> Block:
-            return v + choose(needed, solve(solve(T.rmatvec(T.matvec(w)))), 0)
-
-        return lax.cond(any_in_batch(needed), mended, lambda: v)
-
-    return lax.cond(any_in_batch(~root.independent), if_needed, lambda: v)
-
-
-def _may_leak(root: Root, v: Block, w: Block) -> Flags:
-    """Whether a null part of this size may have moved v."""
-    lengths = jnp.broadcast_to(root.lengths[None], v.shape)
-    gains = ratio(1, lengths)
-    null, size, longest, gain = in_one_pass(
-        maxima=[jnp.abs(w) * gains, jnp.abs(v) * lengths, lengths, gains]
-    )
-    is_large = (root.leak * null > _LEAKED * size) & (null > _TILTED * size)
-    return is_large & ~root.independent & (longest * gain <= _MOST_GRADED)
-
-
-class _Series(NamedTuple):
-    pushed: Block
-    """What the next pass solves for."""
-    total: Block
-    order: Scalars
-    """k, once the shedding is over. Until then it is infinite, and once the sum is complete, 0."""
-    passes: Scalar
-
-
-@jax.jit  # so that the solves of one gradient share a trace
-def pseudoinverse(root: Root, gains: Array | None, c: Block) -> Block:
-    """G⁺c. With Q = (G + Δ)⁻¹Δ, which is near 0 above the cutoff and near 1 below it,
-
-        G⁻¹ = (I − Q)⁻ᵏ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹ = Σⱼ C(k + j − 1, j) Qʲ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹.
-
-    At full rank k = 1, and this is iterative refinement. Otherwise I − Q first sheds the null
-    space, and the first few terms restore only what lies above the cutoff. The passes:
-
-    1. At deficient rank only, the first few replace c by (I − Q)ᵀc, and add nothing to the total.
-    2. One solves: the total becomes (G + Δ)⁻¹c.
-    3. At deficient rank, each of the next subtracts Q times the total, until that gains nothing.
-    4. The rest add the terms j = 1, 2, … of the sum.
-    """
-    if len(root.inverse) <= FEW_COLUMNS:  # so small a root has no shift
-        return _shifted_solve(root, gains, c)
-
-    def step(old: _Series, active: Flags) -> _Series:
-        y = _shifted_solve(root, gains, old.pushed)
-        early, passes = root.sheds & (old.passes < _SHED_FIRST), old.passes + 1
-        j, is_first = (
-            passes - old.order,
-            old.passes == jnp.where(root.sheds, _SHED_FIRST, 0 * passes),
-        )
-
-        # One pass solves, those that shed after it subtract, and the rest add term j.
-        weight = jnp.where(j > 0, old.passes / j, jnp.where(is_first, 1, -1))
-        change = times(jnp.where(active & ~early, weight, 0), y)
-        total = old.total + change
-        moved, size = in_one_pass([entrywise(root.shift, squared(v)) for v in (change, total)])
-
-        def exceeds(part: float, moved: Scalars = moved) -> Flags:
-            return moved > part**2 * size
-
-        sheds_on = early | (root.sheds & exceeds(_STILL_SHEDDING) & (passes <= _MOST_SHEDDINGS))
-        refines = exceeds(_NEGLIGIBLE, root.contraction * (root.contraction * moved))
-        restores = jnp.where(j > 0, exceeds(_RESTORED), exceeds(_NEGLIGIBLE))
-        goes_on = jnp.where(
-            root.sheds, restores & (j < _MOST_TERMS_AFTER), refines & (j < _MOST_TERMS)
-        )
-        pushed = entrywise(root.shift, jnp.where(early, y, choose(j > 0, change, total)))
-        order = jnp.where((j > 0) | sheds_on, old.order, passes)
-        order = jnp.where(active & (early | goes_on), order, 0)
-        return _Series(jnp.where(early, old.pushed - pushed, pushed), total, order, passes)
-
-    real = root.shift.dtype
-    start = _Series(c, jnp.zeros_like(c), jnp.full(len(c), jnp.inf, real), jnp.zeros((), real))
-    return repeat(step, lambda series: series.order > 0, start).total
-
-
-def _shifted_solve(root: Root, gains: Array | None, c: Block) -> Block:
-    """(G + Δ)⁻¹c."""
-    M = ConstantMap(root.inverse)
-    y = M.rmatvec(c)
-    return M.matvec(y if gains is None else gains.astype(y.dtype) * y)
 
 
 class _State(NamedTuple):
@@ -254,7 +127,9 @@ def by_refinement(
             (task.long, task.short, task.anchor), (T.shape[0], T.shape[1], T.shape[1]), strict=True
         )
     )
-    gains = jnp.ones((1, 1), T.dtype) if task.gains is None else task.gains.astype(T.dtype)
+    resolvent = (
+        jnp.ones((1, 1), T.dtype) if task.resolvent is None else task.resolvent.astype(T.dtype)
+    )
 
     def pull(u: Block, v: Block) -> Block:
         return T.rmatvec(u) if task.ridge is None else T.rmatvec(u) - times(task.ridge, v)
@@ -262,7 +137,7 @@ def by_refinement(
     def step(state: _State, active: Flags) -> _State:
         y = M.rmatvec(short + pull(state.u, state.v)) if task.fits else state.owed
         y = choose(active, y, 0)
-        change, size = M.matvec(gains * y), largest(jnp.sqrt(gains) * y)
+        change, size = M.matvec(resolvent * y), largest(jnp.sqrt(resolvent) * y)
         v, is_first = state.v + change, state.first == 0
         first = scale = jnp.where(is_first, size, state.first)
         if task.fits:
@@ -298,7 +173,7 @@ def by_refinement(
         )
         noise = jnp.maximum(noise, jnp.maximum(T.shape[0] ** 0.5 * largest(long) / 2, removed))
     allowed = jnp.maximum(
-        jnp.where(state.settled, noise, 0), precision.widen(sides.rtol) * state.first
+        jnp.where(state.settled, noise, 0), precision.promote(sides.rtol) * state.first
     )
     sound = state.last <= allowed
     code = status_code(SOLVED, sound, jnp.isfinite(state.last), steps, monitor)

@@ -26,7 +26,6 @@ from tajax._blocks.vectors import (
     choose,
     entrywise,
     epsilon,
-    inner,
     largest,
     norm,
     ratio,
@@ -104,12 +103,18 @@ class _Progress(NamedTuple):
 def run_stages(stages: Sequence[Stage], system: System, sides: Sides, monitor: Monitor) -> Outcome:
     """Solve with the matrix `with_ridge`, to which b, the start and the returned x belong."""
 
+    lengths = system.known_lengths()
+
+    def run_stage(stage: Stage, progress: _Progress) -> Loop[_Iterate]:
+        take = partial(_take_stage, stage, system, lengths, monitor)
+        return in_groups(take, stage.group, sides, progress)
+
     def unfinished(state: tuple[_Progress, Array, Array]) -> Array:
         return any_in_batch(_pending(state[0], monitor) & (state[1] < len(stages)))
 
     def one_round(state: tuple[_Progress, Array, Array]) -> tuple[_Progress, Array, Array]:
         before, index, repeats = state
-        branches = [partial(_run_stage, stage, system, sides, monitor) for stage in stages]
+        branches = [partial(run_stage, stage) for stage in stages]
         after, claimed = _check(system, sides, monitor, before, lax.switch(index, branches, before))
         drifted = _pending(after, monitor) & claimed & (repeats < _MOST_REPEATS)
         repeat = any_in_batch(drifted).astype(jnp.int32)
@@ -118,8 +123,8 @@ def run_stages(stages: Sequence[Stage], system: System, sides: Sides, monitor: M
     progress, zero = _begin(system, sides), jnp.zeros((), jnp.int32)
     if stages:
         progress = lax.while_loop(unfinished, one_round, (progress, zero, zero))[0]
-    (iterate, steps, log), lengths = progress.loop, system.known_lengths()
-    terms = None if lengths is None else inner(jnp.abs(_unknowns(system, iterate.x)), lengths[None])
+    iterate, steps, log = progress.loop
+    terms = None if lengths is None else stopping.terms_of(_unknowns(system, iterate.x), lengths)
     holds = stopping.promises(system, sides, iterate.norms)
     success = stopping.converged_code(sides, iterate.norms, holds, terms)
     usable = ~progress.broken | (steps > 0)
@@ -187,20 +192,19 @@ def _measure(
     return residual, direction, unit, norms
 
 
-def _run_stage(
-    stage: Stage, system: System, sides: Sides, monitor: Monitor, progress: _Progress
-) -> Loop[_Iterate]:
-    return in_groups(partial(_take_stage, stage, system, monitor), stage.group, sides, progress)
-
-
 def _take_stage(
-    stage: Stage, system: System, monitor: Monitor, sides: Sides, progress: _Progress
+    stage: Stage,
+    system: System,
+    lengths: Array | None,
+    monitor: Monitor,
+    sides: Sides,
+    progress: _Progress,
 ) -> Loop[_Iterate]:
     """One stage's steps. It works in the unit of the residual that it starts from."""
     A, (iterate, steps, log) = with_ridge(system, sides), progress.loop
     unit = jnp.ones_like(iterate.norms.b) if progress.unit is None else progress.unit
     x_unit = None if sides.x_unit is None else sides.x_unit * unit
-    pending, b_norm, lengths = _pending(progress, monitor), iterate.norms.b, system.known_lengths()
+    pending, b_norm = _pending(progress, monitor), iterate.norms.b
     shares = None if lengths is None else ratio(lengths, largest(lengths))
 
     def unfinished(loop: Loop[tuple[Any, _Iterate]]) -> Flags:

@@ -106,14 +106,15 @@ def promises(system: System, sides: Sides, norms: Norms) -> Tests:
     )
 
 
+def terms_of(x: Block, lengths: Array) -> Scalars:
+    """Σ |xⱼ| ‖aⱼ‖. The rounding in Ax is relative to it, and it can be far below ‖A‖ ‖x‖."""
+    return jnp.sum(entrywise(lengths, jnp.abs(x)), axis=1)
+
+
 def converged_code(
     sides: Sides, norms: Norms, holds: Tests, terms: Scalars | None = None
 ) -> Int[Array, " k"]:
-    """The status of an x that keeps one of the `promises`.
-
-    `terms` is Σ |xⱼ| ‖aⱼ‖, if it is known. The rounding in Ax is relative to that, which for
-    columns in different units is far below ‖A‖ ‖x‖.
-    """
+    """The status of an x that keeps one of the `promises`, given its `terms_of` if known."""
     tolerance, credible = sides.atol + sides.rtol * norms.b, _MOST_CALLED_SOLVED * norms.b
     if terms is not None:
         credible = jnp.minimum(credible, CHECK * epsilon(terms.dtype) * (norms.b + terms))

@@ -117,7 +117,7 @@ def _independent(precision: Precision, C: Array, d: Block, sizes: Array) -> tupl
     rounding. So the rank is judged in the user's units and in those of A's columns. The last two
     sets are C's own, before and after its rows were scaled. They count only where d needs them.
     """
-    C, d, sizes = precision.widen((jnp.nan_to_num(C), d, sizes))
+    C, d, sizes = precision.promote((jnp.nan_to_num(C), d, sizes))
     found = jax.vmap(partial(_rank, precision, C, d))(sizes)
     usual, own = (
         jax.tree.map(itemgetter(first + jnp.argmax(found.rank[first : first + 2])), found)
@@ -131,14 +131,14 @@ def _independent(precision: Precision, C: Array, d: Block, sizes: Array) -> tupl
     # Any combinations span independent rows, and the usual ones take the long columns first.
     rows = jnp.where((usual.rank < rank) & (rank < len(C)), own.combinations, usual.combinations)
     combinations = choose(jnp.arange(len(rows), dtype=jnp.int32) < rank, rows, 0)
-    return precision.narrow((combinations, conflict - CHECK * precision.eps * size, own.sizes))
+    return precision.demote((combinations, conflict - CHECK * precision.eps * size, own.sizes))
 
 
 def _orthonormal(precision: Precision, combinations: Array, C: Array) -> Array:
-    U, C = precision.widen((combinations, C))
+    U, C = precision.promote((combinations, C))
     R = jnp.linalg.qr(product(U, C).conj().T, mode="r")
     R = jnp.where(U.any(axis=1)[None], R, jnp.eye(len(R), dtype=R.dtype))
-    return precision.narrow(lax.linalg.triangular_solve(R, U.conj().T).conj().T)
+    return precision.demote(lax.linalg.triangular_solve(R, U.conj().T).conj().T)
 
 
 def minimise_on_last_rows(problem: Problem, p: int, plan: Plan) -> tuple[Block, Report]:

@@ -99,12 +99,12 @@ def _quotient(above: Block, below: Float[Array, " m"]) -> Block:
 def _by_spectrum(factor: Leverage, data: Data, ridge: Scalar) -> Fraction:
     """The fraction, with λ cancelled in the lone rows."""
     root, U = None if data.weights is None else jnp.sqrt(data.weights), factor.left
-    b, gains = entrywise(root, data.b), _gains(factor, ridge)
+    b, resolvent = entrywise(root, data.b), _resolvent(factor, ridge)
     parts, squares = DenseMap(U).rmatvec(b), factor.values**2
     # Under a ridge this large the fit is small, and it is N's subtraction that keeps its digits.
     large = ridge > jnp.max(squares)
     divisor = jnp.where(large, ridge, 1)
-    shares = jnp.where(large, -squares / divisor, 1) * gains
+    shares = jnp.where(large, -squares / divisor, 1) * resolvent
     scale = jnp.where(factor.lone, 1, ridge)
     first = large.astype(ridge.dtype) / divisor  # in a lone row; elsewhere it is 1
     above = jnp.where(large, b, factor.outside_part(b))
@@ -116,13 +116,13 @@ def _by_spectrum(factor: Leverage, data: Data, ridge: Scalar) -> Fraction:
     )
     if root is None:
         return above, below
-    x_parts = entrywise(factor.values * gains, parts)
+    x_parts = entrywise(factor.values * resolvent, parts)
     fitted = DenseMap(product(data.A, factor.right)).matvec(x_parts)
     light = (root**2 <= _LIGHT * jnp.max(root) ** 2) & ~factor.lone & (2 * below > 1)
     return jnp.where(light[None], data.b - fitted, entrywise(ratio(1, root), above)), below
 
 
-def _gains(factor: Leverage, ridge: Scalar) -> Float[Array, " s"]:
+def _resolvent(factor: Leverage, ridge: Scalar) -> Float[Array, " s"]:
     return jnp.where(factor.kept, 1 / jnp.where(factor.kept, factor.values**2 + ridge, 1), 0)
 
 
@@ -204,12 +204,14 @@ class _Inverses(NamedTuple):
 def _inverses_near(factor: Leverage, G: Square, corner: Square, ridge: Scalar) -> _Inverses:
     """For a G whose value is Σ², but for a `corner` in its dropped rows and kept columns."""
     damped, constant = _is_damped(factor, ridge), lax.stop_gradient(ridge)
-    gains, unshifted = _gains(factor, constant), _gains(factor, 0 * constant)
+    resolvent, unshifted = _resolvent(factor, constant), _resolvent(factor, 0 * constant)
     identity = jnp.eye(len(G), dtype=G.dtype)
     on_range = jnp.where(factor.kept[None], identity, 0) + entrywise(unshifted, corner)
-    whole = jnp.where(factor.kept, gains, ratio(1, jnp.where(damped, constant, 0)))
+    whole = jnp.where(factor.kept, resolvent, ratio(1, jnp.where(damped, constant, 0)))
     shifted = jnp.where(
-        damped, times(whole, identity - entrywise(gains, corner)), entrywise(gains, on_range)
+        damped,
+        times(whole, identity - entrywise(resolvent, corner)),
+        entrywise(resolvent, on_range),
     )
     values = _Inverses(shifted, entrywise(unshifted, on_range), identity - on_range)
     return _inverses(G, ridge, values, damped)

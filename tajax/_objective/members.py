@@ -97,17 +97,20 @@ def standard_errors_of(model: Model, solution: Solution, _: None) -> Array:
 
 
 def _freedom(precision: Precision, factor: Factor, ridge: Array, unfitted: Scalar) -> Scalar:
-    M, (ridge, unfitted) = precision.unpack(factor.root.inverse), precision.widen((ridge, unfitted))
-    return precision.narrow(unfitted + jnp.sum(ridge * inner(M, M)))
+    M, (ridge, unfitted) = (
+        precision.unpack(factor.root.inverse),
+        precision.promote((ridge, unfitted)),
+    )
+    return precision.demote(unfitted + jnp.sum(ridge * inner(M, M)))
 
 
 def _left_by_ridge(precision: Precision, P: FromWideRows, b: Block) -> tuple[Scalar, Scalars]:
     """The degrees of freedom and the norms of the residuals, from ridge (√W AAᴴ√W + ridge)⁻¹."""
-    M, (ridge, b) = precision.unpack(P.factor.root.inverse), precision.widen((P.ridge, b))
+    M, (ridge, b) = precision.unpack(P.factor.root.inverse), precision.promote((P.ridge, b))
     assert ridge is not None
     shares = inner(M, M) if P.weights is None else jnp.where(P.weights > 0, inner(M, M), 0)
     residual = times(ridge, DenseMap(M).matvec(DenseMap(M).rmatvec(b)))
-    return precision.narrow((ridge * shares.sum(), vectors.safe_norm(residual)))
+    return precision.demote((ridge * shares.sum(), vectors.safe_norm(residual)))
 
 
 def log_evidence_of(model: Model, solution: Solution, _: None) -> Array:

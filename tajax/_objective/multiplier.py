@@ -144,9 +144,9 @@ def _first_guess(problem: Problem, radius: Scalars, x0: Block) -> Scalars:
     counts = squares > (CUTOFF * epsilon(radius.dtype) * system.norm) ** 2
 
     def newton(state: tuple[Scalars, Flags, Array]) -> tuple[Scalars, Flags, Array]:
-        gains = jnp.where(counts, 1 / (squares + (ridge_of(problem) + state[0])[:, None]), 0)
-        length = safe_norm(gains * parts)
-        rate = jnp.sum(times(ratio(1, length), gains * parts) ** 2 * gains, axis=1)
+        resolvent = jnp.where(counts, 1 / (squares + (ridge_of(problem) + state[0])[:, None]), 0)
+        length = safe_norm(resolvent * parts)
+        rate = jnp.sum(times(ratio(1, length), resolvent * parts) ** 2 * resolvent, axis=1)
         step = jnp.maximum(ratio(length / radius - 1, rate), 0)
         return state[0] + step, step > epsilon(radius.dtype) ** 0.5 * state[0], state[2] + 1
 

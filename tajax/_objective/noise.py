@@ -99,7 +99,7 @@ def _without_noise_rule(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) -> Cleaned:
-    (A, shares, level), (m, n) = precision.widen((given, shares, level)), given.shape
+    (A, shares, level), (m, n) = precision.promote((given, shares, level)), given.shape
     if m < n:  # wide features are fitted exactly, so there a light row counts as much as any other
         shares = ratio(jnp.sign(shares), jnp.sign(shares).sum())
     # Centring takes the errors away from a dominant row.
@@ -143,9 +143,9 @@ def _cleaned(precision: Precision, given: Array, shares: Array, level: Array) ->
     removed = count > (n - alive if m >= n else 1 + m - rows)
     changed = removed & (noisiest > 0) & jnp.isfinite(volume)
     features = jnp.where(
-        changed, precision.narrow(A), jnp.where(spread[None] <= level[None], 0, given)
+        changed, precision.demote(A), jnp.where(spread[None] <= level[None], 0, given)
     )
-    return Cleaned(features, jnp.where(changed, precision.narrow(basis), 0), changed)
+    return Cleaned(features, jnp.where(changed, precision.demote(basis), 0), changed)
 
 
 def _singular_vectors(T: Array, precision: Precision) -> tuple[Array, Float[Array, " short"]]:

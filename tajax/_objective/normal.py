@@ -29,7 +29,7 @@ from tajax._blocks.vectors import Block, Flags, Scalar, Scalars, choose, entrywi
 from tajax._factors.factor import Factor, Square, product, restored
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
-from tajax._operators.widened import widened
+from tajax._operators.promoted import promoted
 
 # The diagonal of P⁺ is found this many entries at a time.
 _DIAGONAL_AT_ONCE = 1024
@@ -164,7 +164,7 @@ class FromWideRows(FromRows):
 
 
 def _split(precision: Precision, factor: Factor, v: Block) -> Split:
-    root, v = restored(factor.root, precision), precision.widen(v)
+    root, v = restored(factor.root, precision), precision.promote(v)
     M, half = root.inverse, product(v, root.inverse.conj())
     # For many rows, one product with P⁺ is the cheaper. `half` is then computed only if it is read.
     y = product(v, product(M.conj(), M.T)) if len(v) > len(M) else product(half, M.T)
@@ -172,7 +172,7 @@ def _split(precision: Precision, factor: Factor, v: Block) -> Split:
     reduced = DenseMap(precision.unpack(factor.reduced))
     seen = reduced.matvec(y if precision.is_mixed else reduced.rmatvec(v))
     rest = jnp.where(root.independent, jnp.where(root.lengths[None] > 0, 0, v), v - seen)
-    return precision.narrow(Split(y, rest, inner(half, half)))
+    return precision.demote(Split(y, rest, inner(half, half)))
 
 
 def _split_wide(
@@ -180,8 +180,8 @@ def _split_wide(
 ) -> Split:
     """With the t that fits Aᴴt to v under the ridge, what is left of v is ridge × P⁻¹v."""
     M = DenseMap(precision.unpack(factor.root.inverse))
-    A, v = widened(A, precision), precision.widen(v)
-    ridge = jnp.zeros((), v.real.dtype) if ridge is None else precision.widen(ridge)
+    A, v = promoted(A, precision), precision.promote(v)
+    ridge = jnp.zeros((), v.real.dtype) if ridge is None else precision.promote(ridge)
     t, left = jnp.zeros((len(v), A.shape[0]), v.dtype), v
     for _ in range(2):  # one step of refinement
         change = M.matvec(M.rmatvec(A.matvec(left) - times(ridge, t)))
@@ -189,7 +189,7 @@ def _split_wide(
     undamped = A.rmatvec(M.matvec(M.rmatvec(t)))
     y = jnp.where(ridge > 0, times(vectors.ratio(1, ridge), left), undamped)
     square = inner(t, t) + vectors.ratio(inner(left, left), ridge)
-    return precision.narrow(Split(y, jnp.where(ridge > 0, 0, left), square))
+    return precision.demote(Split(y, jnp.where(ridge > 0, 0, left), square))
 
 
 def pseudo_solve(P: NormalMatrix, v: Block, known: Block | None = None) -> Block:

@@ -42,10 +42,10 @@ def truncation(T: Tall, rcond: Scalar) -> Truncation:
     """The SVD of T, which keeps the values from `rcond` times the largest up."""
 
     def decompose(precision: Precision, T: Tall) -> tuple:
-        left, values, right, _ = singular(precision.widen(T), precision, at_rank=False)
+        left, values, right, _ = singular(precision.promote(T), precision, at_rank=False)
         order = jnp.argsort(-values)
         right = right[:, order]
-        return *precision.narrow((left[:, order], values[order], right)), precision.pack(right)
+        return *precision.demote((left[:, order], values[order], right)), precision.pack(right)
 
     unit = unit_of(T.reshape(1, -1))[0]
     left, values, right, exact = in_precision(decompose, T.dtype, None, times(1 / unit, T))
@@ -60,8 +60,8 @@ def truncated_solution(b: Block, T: Tall, svd: Truncation, *, wide: bool) -> Blo
 
 
 def _solution(wide: bool, precision: Precision, b: Block, T: Tall, svd: Truncation) -> Block:
-    b, T, values = precision.widen((b, T, svd.values))
-    right, gains = (
+    b, T, values = precision.promote((b, T, svd.values))
+    right, reciprocals = (
         DenseMap(precision.unpack(svd.exact_right)),
         ratio(1, jnp.where(svd.kept, values, 0)),
     )
@@ -70,14 +70,16 @@ def _solution(wide: bool, precision: Precision, b: Block, T: Tall, svd: Truncati
 
     def pseudoinverse(y: Block) -> Block:
         if precision.is_mixed:
-            y = right.matvec(entrywise(gains**2, right.rmatvec(y if wide else left.rmatvec(y))))
+            y = right.matvec(
+                entrywise(reciprocals**2, right.rmatvec(y if wide else left.rmatvec(y)))
+            )
             return left.matvec(y) if wide else y
         source, target = (right, left) if wide else (left, right)
-        return target.matvec(entrywise(gains, source.rmatvec(y)))
+        return target.matvec(entrywise(reciprocals, source.rmatvec(y)))
 
     # One step of refinement.
     A, x = adjoint(DenseMap(T)) if wide else DenseMap(T), pseudoinverse(b)
-    return precision.narrow(x + pseudoinverse(b - A.matvec(x)))
+    return precision.demote(x + pseudoinverse(b - A.matvec(x)))
 
 
 @truncated_solution.define_rule

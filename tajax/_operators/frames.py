@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from tajax._blocks.products import by_rows
 from tajax._blocks.vectors import Block, real_dtype
 
 
@@ -48,10 +47,10 @@ class ColumnsFrame(Frame):
 
     def to_rows(self, value: Array, name: str) -> Block:
         value = _checked(value, self.shape, self.dtype, name).astype(self.dtype)
-        return value[None] if value.ndim == 1 else _transposed(value)
+        return value[None] if value.ndim == 1 else value.T
 
     def from_rows(self, rows: Block) -> Array:
-        return rows[0] if len(self.shape) == 1 else _transposed(rows)
+        return rows[0] if len(self.shape) == 1 else rows.T
 
     def spread(self, weights: Array) -> Float[Array, " size"]:
         dtype = real_dtype(self.dtype)
@@ -126,11 +125,6 @@ class TreeFrame(Frame):
 
     def _joined(self, parts: list[Array]) -> Array:
         return jnp.concatenate([part.ravel().astype(self.dtype) for part in parts])
-
-
-def _transposed(block: Array) -> Array:
-    """With both layouts fixed, XLA transposes in the kernel before, and compiles none to copy."""
-    return by_rows(by_rows(block).T)
 
 
 def _is_complex(dtype: np.dtype) -> bool:

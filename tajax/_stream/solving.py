@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from tajax._blocks.double import Precision, in_precision
-from tajax._blocks.products import matmul
 from tajax._blocks.rules import valued_as
 from tajax._blocks.vectors import Block, Scalars, entrywise, exponent_of, inner, norm, two_to
 from tajax._factors import cholesky
@@ -90,7 +89,7 @@ def _in_units(
     precision: Precision, stored: Kept, ridge: Array, units: Array
 ) -> tuple[Summary, Float[Array, " n"]]:
     """The summary and the ridge of the features in these units."""
-    summary, ridge, n = Summary.restored(stored, precision), precision.widen(ridge), len(units)
+    summary, ridge, n = Summary.restored(stored, precision), precision.promote(ridge), len(units)
     factors = two_to(stored.exponents[0] - units, ridge.dtype)
     factors = jnp.where(summary.lengths()[:n] > _FORGOTTEN, factors, 0)
     factors = jnp.pad(factors, (0, len(stored.exponents) - 1), constant_values=1)
@@ -100,7 +99,7 @@ def _in_units(
 def _solve(precision: Precision, stored: Kept, ridge: Array, units: Array) -> tuple[Any, ...]:
     (summary, ridge), n = _in_units(precision, stored, ridge, units), len(units)
     P, pull = _normal_equations(summary.moments(), ridge)
-    size, count = norm_of(P), precision.narrow(summary.tallies[0])
+    size, count = norm_of(P), precision.demote(summary.tallies[0])
     columns = measure_columns(column_lengths(P, None), None, size, 2 * CUTOFF, precision)
     if summary.errors is None:
         growth = jnp.sqrt(jnp.maximum(summary.tallies[2] / _QUIET_BATCHES, 1))
@@ -119,9 +118,9 @@ def _solve(precision: Precision, stored: Kept, ridge: Array, units: Array) -> tu
     length = jnp.sqrt(length**2 + inner(y, entrywise(ridge, y)))
     # The rounding of every batch is in the pull.
     norms = stopping.Norms(summary.lengths()[n:], norm(y), length, norm(pull) / growth)
-    terms = matmul("kn,n->k", jnp.abs(y), root.lengths)
+    terms = stopping.terms_of(y, root.lengths)
     factor = Factor(kept(root, precision), precision.pack(reduced), None, True, True)
-    return factor, precision.narrow(y), _code(*precision.narrow((norms, size, terms))), count
+    return factor, precision.demote(y), _code(*precision.demote((norms, size, terms))), count
 
 
 def _code(norms: stopping.Norms, size: Array, terms: Scalars) -> Int[Array, " k"]:
@@ -138,7 +137,7 @@ def residual_norm(summary: Kept, moments: Table, x: Block) -> Scalars:
     fixed, G, c = lax.stop_gradient(x), DenseMap(moments[:n, :n]), moments[:n, n:].T
 
     def exact(precision: Precision, stored: Kept, x: Block) -> tuple[Scalars, Block]:
-        return precision.narrow(Summary.restored(stored, precision).residual(precision.widen(x)))
+        return precision.demote(Summary.restored(stored, precision).residual(precision.promote(x)))
 
     (value, pull), b_square = in_precision(exact, x.dtype, True, summary, x), moments[-1, n:].real
     pull, change = valued_as(pull, c - G.matvec(fixed)), x - fixed
@@ -179,7 +178,7 @@ def _whitened(precision: Precision, found: Fitted, stored: Kept) -> tuple[Square
     M, n = precision.unpack(found.P.factor.root.inverse), len(ridge)
     left = product(summary.table[:n, :n], M) if summary.errors is None else M
     both = product(left.conj().T, summary.table[:n])
-    return precision.narrow((M, both[:, :n] + entrywise(ridge, M.conj().T), both[:, n:]))
+    return precision.demote((M, both[:, :n] + entrywise(ridge, M.conj().T), both[:, n:]))
 
 
 @partial(jax.checkpoint, prevent_cse=False)  # or a gradient would keep both factors

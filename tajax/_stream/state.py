@@ -47,7 +47,7 @@ def _with(
 
 
 def _results(summary: Summary, precision: Precision) -> tuple[Kept, Table, Array]:
-    return summary.kept(precision), *precision.narrow((summary.moments(), summary.tallies[1]))
+    return summary.kept(precision), *precision.demote((summary.moments(), summary.tallies[1]))
 
 
 @entry_point()
@@ -99,8 +99,8 @@ def forget_rows(stream: S, factor: Array) -> S:
 
     def forget(precision: Precision, old: Kept, factor: Array) -> tuple:
         before = Summary.restored(old, precision)
-        after = summaries.forgotten(before, precision.widen(factor))
-        return _results(after, precision), precision.narrow(before.tallies[0])
+        after = summaries.forgotten(before, precision.promote(factor))
+        return _results(after, precision), precision.demote(before.tallies[0])
 
     factor, dtype = factor.astype(stream.log_weights.dtype), stream.moments.dtype
     results, count = in_precision(forget, dtype, True, stream.summary, factor)

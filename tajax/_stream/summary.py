@@ -20,10 +20,10 @@ from jaxtyping import Array, Float, Inexact, Int
 from tajax._blocks import vectors
 from tajax._blocks.double import Packed, Precision
 from tajax._blocks.vectors import Block, Scalar, Scalars, entrywise, exponent_of, times, two_to
-from tajax._factors.factor import product
+from tajax._factors.factor import diagonal, product
 from tajax._factors.qr import triangle_of
 from tajax._operators.dense import DenseMap
-from tajax._operators.widened import exact_gram, widened
+from tajax._operators.promoted import exact_gram, promoted
 from tajax._operators.wrappers import weighted
 
 Table = Inexact[Array, "n+1 n+k"]
@@ -123,7 +123,7 @@ def rescaled(moments: Table, factors: Factors) -> Table:
 
 def summarised(A: Array, b: Array, weights: Array | None, precision: Precision) -> Summary:
     """The summary of one batch."""
-    w = precision.widen(jnp.ones(len(A), b.real.dtype) if weights is None else weights)
+    w = precision.promote(jnp.ones(len(A), b.real.dtype) if weights is None else weights)
     logs = jnp.sum(jnp.log(jnp.where(w > 0, w, 1)))
     tallies = jnp.stack([jnp.sum(jnp.sign(w)), logs, jnp.ones_like(logs)])
     exponents, Z = jnp.zeros(1 + b.shape[1], jnp.int32), jnp.concatenate([A, b], axis=1)
@@ -131,11 +131,11 @@ def summarised(A: Array, b: Array, weights: Array | None, precision: Precision) 
     if not precision.is_mixed:
         return Summary(_folded(triangle_of(times(jnp.sqrt(w), Z)), n), None, exponents, tallies)
     is_joint = _JOINT * b.shape[1] <= n
-    T = widened(weighted(DenseMap(Z if is_joint else A), weights), precision)
+    T = promoted(weighted(DenseMap(Z if is_joint else A), weights), precision)
     G = exact_gram(T, wide=False)
-    table = jnp.concatenate([G[:n], jnp.diagonal(G)[None]])
+    table = jnp.concatenate([G[:n], diagonal(G)[None].astype(G.dtype)])
     if not is_joint:
-        b = entrywise(jnp.sqrt(w), precision.widen(b.T))
+        b = entrywise(jnp.sqrt(w), precision.promote(b.T))
         squares = vectors.inner(b, b).astype(b.dtype)
         table = jnp.concatenate([table, jnp.concatenate([T.rmatvec(b).T, squares[None]])], axis=1)
     return Summary(table, jnp.zeros_like(table), exponents, tallies)

@@ -10,7 +10,7 @@ from benchmarks.problems import one_hot_system, scattered_system
 from tajax._blocks.double import Precision
 from tajax._factors.building import Request, build_factor
 from tajax._inputs.matrices import read_map
-from tajax._operators.widened import widened
+from tajax._operators.promoted import promoted
 from tests.oracles import along, minimiser, pairing, random_like
 from tests.systems import assert_accurate, double, gaussian, relative_error
 
@@ -145,7 +145,7 @@ def test_the_gram_matrix_adds_repeats_ignores_padding_and_keeps_the_digits_of_lo
 
     def gram(A):
         return (
-            widened(read_map(A), Precision(np.dtype("complex64"), np.dtype(complex)))
+            promoted(read_map(A), Precision(np.dtype("complex64"), np.dtype(complex)))
             .entry_list()
             .gram()
         )

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from tajax._blocks.control import unless_zero
+from tajax._blocks.control import each_alone, unless_zero
 from tajax._blocks.products import matmul
 from tajax._blocks.queueing import update_rows
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import Block, Flags, choose, epsilon, largest, norm, ratio
-from tajax._methods.bounded.free_columns import FreeColumns, Subproblem, each_alone
+from tajax._methods.bounded.free_columns import FreeColumns, Subproblem
 from tajax._methods.bounded.optimality import (
     NOISE,
     BoxedSides,
@@ -74,12 +74,12 @@ def exchange(
     """Go on from `start` for the chosen right-hand sides. The others are left as they are."""
     system, (k, n) = columns.system, start.x.shape
 
-    def update(boxed: BoxedSides, state: _State, _: Flags) -> _State:
+    def update(boxed: BoxedSides, state: _State) -> _State:
         return each_alone(partial(_step, columns, monitor), boxed, state)
 
     def step(state: _State, active: Flags) -> _State:
         if k <= columns.group:  # no loop over groups need be compiled
-            return choose(active, update(boxed, state, active), state)
+            return choose(active, update(boxed, state), state)
         return update_rows(update, columns.group, active, boxed, state)
 
     free, count = boxed.box.frees(start.x), jnp.zeros(k, jnp.int32)

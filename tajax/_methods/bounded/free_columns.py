@@ -5,21 +5,21 @@ matrix is then a part of A's own. Only a very wide A is factored by its rows.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from tajax._blocks.batching import per_column
-from tajax._blocks.control import each_row
+from tajax._blocks.control import each_alone
 from tajax._blocks.queueing import update_rows
 from tajax._blocks.vectors import Block, Flags, Scalars, choose, epsilon, norm, ratio, times
 from tajax._factors.building import Gram, Request, build_factor, whole_gram
 from tajax._factors.columns import norm_of
+from tajax._factors.factor import diagonal
 from tajax._methods.bounded.optimality import Mask
 from tajax._methods.conjugate import ConjugateTriangle, step_cost
 from tajax._methods.driver import Monitor
@@ -30,8 +30,6 @@ from tajax._methods.system import Augmented, Outcome, Sides, System
 from tajax._operators.dense import DenseMap
 from tajax._operators.wrappers import Masked
 from tajax._results.status import SOLVED
-
-T = TypeVar("T")
 
 # An A that is not dense is made so if it has this few columns or rows, or if its Gram matrix takes
 # no longer than the second figure's steps.
@@ -82,7 +80,7 @@ class FreeColumns(eqx.Module):
             if not by_rows:
                 gram = whole_gram(system.A, double)
                 system = replace(system, norm=norm_of(gram.rounded), rough=False)
-                lengths = jnp.sqrt(jnp.diagonal(gram.rounded))[None]
+                lengths = jnp.sqrt(diagonal(gram.rounded))[None]
                 return cls(system, lengths, gram, double, None, group)
         else:
             steps = method.steps if isinstance(method, RoundedTriangle) else method
@@ -141,15 +139,6 @@ class Subproblem(NamedTuple):
             return self.steps.compute_augmented(self.system, long, short, sides, self.monitor)
         solved = solve_factored(self.system, (long, short), sides, self.monitor)[0]
         return Augmented(solved.u, solved.v, solved.null_part, solved.code)
-
-
-def each_alone(function: Callable[..., T], *rows: PyTree) -> T:
-    """`function` of each row as a block of its own, and so with a matrix of its own."""
-
-    def one(*row: PyTree) -> T:
-        return jax.tree.map(lambda part: part[0], function(*jax.tree.map(lambda a: a[None], row)))
-
-    return each_row(one, *rows)
 
 
 class FreeSystem(System):
@@ -219,7 +208,7 @@ def _solve_augmented(
     def alone(free: Mask, long: Block | None, short: Block | None, sides: Sides) -> Augmented:
         return columns.only(free, sides, monitor).solve(long, short)
 
-    def update(rows: tuple, _: Augmented, __: Flags) -> Augmented:
+    def update(rows: tuple, _: Augmented) -> Augmented:
         return each_alone(alone, *rows)
 
     return update_rows(update, columns.group, jnp.ones(k, bool), rows, found)

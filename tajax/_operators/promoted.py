@@ -20,7 +20,7 @@ from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import Masked, RowScaled, Scaled, adjoint, weighted
 
 # A 64-bit copy of more entries than this leaves the cache, and takes longer than the product that
-# it is for. So such a matrix is widened in runs of rows, if it is this many runs long.
+# it is for. So such a matrix is promoted in runs of rows, if it is this many runs long.
 _MOST_AT_ONCE = 2**21
 _FEWEST_RUNS = 4
 
@@ -29,7 +29,7 @@ _RUN_ENTRIES = 2**16
 _RUN_ASPECT = 8
 
 
-def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) -> LinearMap:
+def promoted(A: LinearMap, precision: Precision, *, beside_gram: bool = False) -> LinearMap:
     """A dense or sparse A, with its scale and weights, in the precision of the work.
 
     `beside_gram` says that the same program forms A's Gram matrix, and so has a copy to share.
@@ -37,41 +37,34 @@ def widened(A: LinearMap, precision: Precision, *, beside_gram: bool = False) ->
     if not precision.is_mixed:
         return A
     if isinstance(A, Masked):
-        return Masked(widened(A.inner, precision), A.free)
-    A, weights = (A.inner, precision.widen(A.weights)) if isinstance(A, RowScaled) else (A, None)
+        return Masked(promoted(A.inner, precision), A.free)
+    A, weights = (A.inner, precision.promote(A.weights)) if isinstance(A, RowScaled) else (A, None)
     if not A.is_dense:
-        return weighted(precision.widen(A), weights)
+        return weighted(precision.promote(A), weights)
     scale, is_wide = None, A.shape[0] < A.shape[1]
     if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
-        A, scale = A.inner, precision.widen(A.sqrt_scale)[None] ** 2
+        scale, A = precision.promote(A.sqrt_scale)[None] ** 2, A.inner
     if weights is not None:  # the scale follows them, and a batch of them must share its matrix
         weights = entrywise(scale, entrywise(scale, weights[None]))[0]
-        return weighted(widened(A, precision, beside_gram=beside_gram and is_wide), weights)
-    matrix = A.as_array()
-    A = _WideDense(matrix, scale)
-    if (
-        not beside_gram
-        or _Runs.of(matrix)
-        or _Runs.of(matrix.T)
-        or mesh_size(matrix) > 1
-        or matrix.size <= TINY
-    ):
+        return weighted(promoted(A, precision, beside_gram=beside_gram and is_wide), weights)
+    A = _PromotedDense(A.as_array(), scale)
+    if not (beside_gram and A.is_copied_whole):
         return A
-    copy = _WideDense(by_rows(A.entries() if is_wide else A.entries().conj().T))
+    copy = _PromotedDense(by_rows(A.entries() if is_wide else A.entries().conj().T))
     return copy if is_wide else adjoint(copy)
 
 
 def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:
-    """AᴴA for a `widened` dense A, or AAᴴ if it is wide."""
+    """AᴴA for a `promoted` dense A, or AAᴴ if it is wide."""
     A, roots = (A.inner, A.factors) if isinstance(A, RowScaled) else (A, None)
-    assert isinstance(A, _WideDense)
+    assert isinstance(A, _PromotedDense)
     if not wide:
         return A.gram(roots)
-    G = _WideDense(split_by_rows(A.matrix.conj().T), A.scale).gram(None)
+    G = _PromotedDense(split_by_rows(A.matrix.conj().T), A.scale).gram(None)
     return G if roots is None else times(roots, entrywise(roots, G))
 
 
-class _WideDense(DenseMap):
+class _PromotedDense(DenseMap):
     """A multiple of a matrix that acts on 64-bit vectors, though it may have only 32 bits."""
 
     scale: Float[Array, " 1"] | None = None
@@ -79,6 +72,12 @@ class _WideDense(DenseMap):
     @property
     def dtype(self) -> np.dtype:
         return np.promote_types(self.matrix.dtype, np.float64)
+
+    @property
+    def is_copied_whole(self) -> bool:
+        """Whether its Gram matrix comes from a copy that is laid out for products too."""
+        is_long = _Runs.of(self.matrix) or _Runs.of(self.matrix.T)
+        return not is_long and mesh_size(self.matrix) <= 1 and self.matrix.size > TINY
 
     def entries(self) -> Inexact[Array, "m n"]:
         return entrywise(self.scale, self.matrix.astype(self.dtype))
@@ -104,18 +103,16 @@ class _WideDense(DenseMap):
     def gram(self, roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
         """AᴴWA, where `roots` are those of the weights."""
         runs = _Runs.of(self.matrix)
+        if runs is None and roots is None:
+            return row_gram(self.entries().conj().T)
         if runs is None:
-            return (
-                _one_gram(self.entries(), None)
-                if roots is None
-                else _weighted_gram(self.entries(), roots)
-            )
+            return _weighted_gram(self.entries(), roots)
         roots = jnp.ones(len(self.matrix), np.float64) if roots is None else roots
         roots = entrywise(self.scale, roots[None])
         return runs.summed(lambda rows, roots: jax.vmap(_one_gram)(rows, roots[0]), roots)
 
 
-def _one_gram(T: Inexact[Array, "m n"], roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:
+def _one_gram(T: Inexact[Array, "m n"], roots: Float[Array, " m"]) -> Inexact[Array, "n n"]:
     return row_gram(entrywise(roots, T.conj().T))
 
 
