@@ -3,7 +3,8 @@
 Products of 32-bit numbers are exact in 64 bits, so there G resolves singular values that are under
 the data's own rounding. With the squared cutoff as its shift, G has a Cholesky factor at any rank
 and condition. (At full rank this is Yamazaki, Tomov and Dongarra's mixed-precision Cholesky QR.)
-On the fallback there is no shift, and the factor serves only while eps κ² is small.
+With few columns it has none, since eigenvectors then cost little wherever Cholesky's method fails.
+On the fallback there is none either, and the factor serves only while eps κ² is small.
 """
 
 from collections.abc import Callable
@@ -49,10 +50,12 @@ def in_mixed_precision(
     G: Square, ridge: Scalar | None, columns: Columns, precision: Precision, unshifted: bool = False
 ) -> Root:
     """The root of a 64-bit G = TᴴT, with this ridge. An `unshifted` one needs no steps."""
-    G, unshifted = _with_ridge(G, ridge), unshifted or len(G) <= FEW_COLUMNS
+    unshifted = unshifted or len(G) <= FEW_COLUMNS
     cutoff = jnp.where(columns.damped, 0, columns.cutoff)
     shift = jnp.square(cutoff * columns.units)
-    root = _by_cholesky(G, columns, jnp.zeros_like(shift) if unshifted else shift)[0]
+    root = _by_cholesky(
+        _with_ridge(G, ridge), columns, jnp.zeros_like(shift) if unshifted else shift
+    )[0]
     contraction, leak = _left_by_steps(root.inverse, cutoff, columns, precision)
     independent = contraction < 0.5
     root = root._replace(
@@ -60,11 +63,11 @@ def in_mixed_precision(
     )
 
     def explicit() -> Root:
-        return by_eigenvectors(G, columns, precision)._replace(shift=root.shift)
+        return by_eigenvectors(_with_ridge(G, ridge), columns, precision)._replace(shift=root.shift)
 
     def shedding() -> Root:
         """XLA drops these eigenvalues unless the rank or the condition is read."""
-        found = spectrum_in_units(G, columns)
+        found = spectrum_in_units(_with_ridge(G, ridge), columns)
         return root._replace(
             sheds=~independent,
             rank=jnp.where(independent, root.rank, found.rank),

@@ -87,7 +87,7 @@ def measure_columns(
     is_short = live & (_GRADED * lengths < longest)
     count, short = in_one_pass([live.astype(jnp.int32), is_short.astype(jnp.int32)])
     graded = short > 0
-    damped = jnp.array(False) if ridge is None else jnp.sqrt(ridge) > CUTOFF * eps * norm
+    damped = jnp.array(False) if ridge is None else ridge > (CUTOFF * eps * norm) ** 2
     lengths, units = jnp.where(live, lengths, 0), jnp.where(graded, lengths, longest)
     return Columns(
         lengths, count, jnp.where(live, units, 0), graded, ratio(cutoff, longest), damped

@@ -95,8 +95,8 @@ def at_ridges(
 ) -> AtRidges:
     """`norm` is ‖T‖."""
     seen, shifted = spectrum.squares >= 0, jnp.maximum(spectrum.squares, 0)[None] + ridges[:, None]
-    damped = jnp.sqrt(ridges) > CUTOFF * precision.eps * norm
-    counts = seen[None] | (damped & (ridges > 0))[:, None]
+    damped = ridges > (CUTOFF * precision.eps * norm) ** 2
+    counts = seen[None] | damped[:, None]
     resolvent = jnp.where(counts, ratio(1, shifted), 0)
 
     most = _MOST_SQUARED_CONDITION if precision.is_mixed else (_CLEAR * precision.eps) ** -2

@@ -68,7 +68,7 @@ class System(eqx.Module):
             return jnp.zeros(1, bool)
         if self.preconditioner is not None:  # it may have brought any direction within reach
             return ridge > 0
-        return jnp.sqrt(ridge) > CUTOFF * epsilon(ridge.dtype) * self.norm
+        return ridge > (CUTOFF * epsilon(ridge.dtype) * self.norm) ** 2
 
     def has_full_rank(self, ridge: Scalars | None) -> Flags:
         """Whether T with each ridge is known to have independent columns."""

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision, in_precision
-from tajax._blocks.products import matmul, row_gram
+from tajax._blocks.products import row_gram
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.rules import Ruled
 from tajax._blocks.vectors import (
@@ -74,7 +74,7 @@ def remove_noise(
     # Relative to the mean, squares overflow only in a column that is not far from 0.
     unit = power_of_two(size)
     squares = jnp.where(shares[:, None] > 0, squared(entrywise(1 / unit, fixed)), 0)
-    spread = jnp.minimum(unit * jnp.sqrt(matmul("m,mn->n", shares, squares)), size)
+    spread = jnp.minimum(unit * jnp.sqrt(jnp.sum(times(shares, squares), axis=0)), size)
     level = jnp.where((size > _FAR * spread) & (spread > 0), _REACH * eps * size, 0)
     # Errors meet the residual at random, so over m rows they pull on x by level / √m.
     count = jnp.maximum(jnp.sum(shares > 0), 1).astype(shares.dtype)
