@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 from typing import Any
 
 import jax
@@ -50,41 +51,34 @@ def matmul(subscripts: str, left: Array, right: Array) -> Array:
 
 
 def contract(
-    vectors: Inexact[Array, "k length"],
-    matrix: Inexact[Array, "_ _"],
-    axis: int = 0,
-    *,
-    cuts: bool = True,
+    vectors: Inexact[Array, "k length"], matrix: Inexact[Array, "_ _"], axis: int = 0
 ) -> Inexact[Array, "k size"]:
     """Sum each row of `vectors` against one axis of `matrix`.
 
     The matrix is never transposed, because inside a loop XLA would do so at every step.
     """
-    length, size = matrix.shape[axis], matrix.shape[1 - axis]
-    is_short = length <= (LONGEST_RUN if size <= _THIN else _UNCUT)
-    if is_short or min(len(vectors), size) > _THIN or not cuts:
-        return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix)
+    if not is_cut(vectors, matrix, axis):
+        return _dot(axis, vectors, matrix)
     subscripts = "krl,rls->rks" if axis == 0 else "krl,srl->rks"
-    shards = shards_of(matrix, length)
+    shards = shards_of(matrix, matrix.shape[axis])
     return matmul(subscripts, _in_runs(vectors, 1, shards), _in_runs(matrix, axis, shards)).sum(0)
 
 
+def is_cut(vectors: Array, matrix: Array, axis: int) -> bool:
+    """Whether `contract` cuts these sums into runs."""
+    length, size = matrix.shape[axis], matrix.shape[1 - axis]
+    return length > (LONGEST_RUN if size <= _THIN else _UNCUT) and min(len(vectors), size) <= _THIN
+
+
 def contract_constant(
-    vectors: Inexact[Array, "k length"],
-    matrix: Inexact[Array, "_ _"],
-    axis: int,
-    *,
-    cuts: bool = True,
+    vectors: Inexact[Array, "k length"], matrix: Inexact[Array, "_ _"], axis: int
 ) -> Inexact[Array, "k size"]:
-    """`contract` with no derivative, for a matrix that may have fewer bits than the vectors."""
-
-    def by_dot(vectors: Array, matrix: Array) -> Array:
-        return contract(vectors, matrix.astype(vectors.dtype), axis, cuts=cuts)
-
+    """`contract` with no runs and no derivative. The matrix may have the fewer bits."""
+    vectors, matrix = lax.stop_gradient((vectors, matrix))
     # A sum also promotes the matrix as it goes, where a dot product would first make a copy.
     sums = matrix.dtype != vectors.dtype or (_DOT_IS_SLOW and vectors.dtype.kind == "f")
     if len(vectors) != 1 or not sums or matrix.size <= TINY:
-        return by_dot(vectors, matrix)
+        return _dot(axis, vectors, matrix)
 
     @custom_vmap
     def by_sum(vector: Array, matrix: Array) -> Array:
@@ -92,9 +86,13 @@ def contract_constant(
 
     @by_sum.def_vmap
     def rule(_: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        return jax.vmap(by_dot, [0 if flag else None for flag in batched])(*arrays), True
+        return jax.vmap(partial(_dot, axis), [0 if b else None for b in batched])(*arrays), True
 
-    return by_sum(*lax.stop_gradient((vectors, matrix)))
+    return by_sum(vectors, matrix)
+
+
+def _dot(axis: int, vectors: Array, matrix: Array) -> Array:
+    return matmul("kl,ls->ks" if axis == 0 else "kl,sl->ks", vectors, matrix.astype(vectors.dtype))
 
 
 def gram(T: Inexact[Array, "p s"]) -> Inexact[Array, "s s"]:

@@ -44,6 +44,14 @@ def marked_size(
     return lax.bitcast_convert_type(lax.clamp(lost * least, bits, most), sizes.dtype)
 
 
+def extremes(matrix: Inexact[Array, "m n"]) -> Float[Array, "m 2"]:
+    """The largest and the least size in each row, but for 0. They have its `marked_size`."""
+    parts = jnp.hstack([matrix.real, matrix.imag]) if jnp.iscomplexobj(matrix) else matrix
+    bits = magnitude_bits(lax.stop_gradient(parts))
+    most, least = in_one_pass(maxima=[bits, -bits])  # unsigned, so that −0 is the least
+    return lax.bitcast_convert_type(jnp.stack([most, -least], axis=1), parts.dtype)
+
+
 def underflows(values: Inexact[Array, "m *k"], *, in_matrix: bool) -> Bool[Array, "..."]:
     """Whether an underflow matters to a matrix, or else to each column."""
     size = marked_size(values if in_matrix else values.T, None, in_matrix=in_matrix)

@@ -179,17 +179,14 @@ def pose(
         atol=atol,
         fault=fault,
         preconditioner=balanced,
-        default_tolerance=plan.default_tolerance,
+        wants_all_digits=plan.wants_all_digits,
     )
     if given_ridge is not None:
-        problem = replace(
-            problem, fault=jnp.maximum(problem.fault, ridge_fault(given_ridge, problem))
-        )
+        fault = jnp.maximum(problem.fault, ridge_fault(given_ridge, problem))
+        problem = replace(problem, fault=fault)
     if given_ridges is not None:
-        problem = replace(
-            problem,
-            fault=jnp.maximum(problem.fault, ridge_fault(given_ridges, problem).max(initial=0)),
-        )
+        fault = jnp.maximum(problem.fault, ridge_fault(given_ridges, problem).max(initial=0))
+        problem = replace(problem, fault=fault)
     if given.equality is not None:
         constraints = Constraints.of(C, d, column_lengths(problem))
     box = None if given.bounds is None else box_of(given.bounds, x_frame, A.shape[1], b.dtype)

@@ -141,16 +141,17 @@ def solve(
         max_steps = read_steps(max_steps, "max_steps")
     elif bounds is not None:  # each entry may have to meet and leave its bounds several times
         max_steps = min(1000 + 40 * A.shape[1], MOST_STEPS)
+    # A preconditioner, or further rows, make the side of x the one that steps work on.
     short = (
         min(A.shape)
         if M is None and equality is None and not _is_array(given.ridge)
         else A.shape[1]
     )
     # Only a large A is solved otherwise for it, so no other compiles again for a first tolerance.
-    default_tolerance = (
+    wants_all_digits = (
         rtol is None and isinstance(atol, int | float) and atol == 0 and may_try_steps(A)
     )
-    plan = partial(plan_for, method, choose_method(None, A), short, max_steps, default_tolerance)
+    plan = partial(plan_for, method, choose_method(None, A), short, max_steps, wants_all_digits)
     return run_checked(
         lambda mode: solved(given, known, M, plan(mode, progress)),
         lambda solution: solution.status.code,
@@ -183,7 +184,7 @@ def plan_for(
     default: Method,
     short: int,
     max_steps: int | None,
-    default_tolerance: bool,
+    wants_all_digits: bool,
     on_failure: OnFailure,
     progress: bool,
 ) -> Plan:
@@ -195,6 +196,6 @@ def plan_for(
     monitor = Monitor(limit(method, max_steps), show_step if progress else None)
     if method.serves_derivatives:
         return Plan(
-            method, monitor, method, Monitor(monitor.max_steps), on_failure, default_tolerance
+            method, monitor, method, Monitor(monitor.max_steps), on_failure, wants_all_digits
         )
     return Plan(method, monitor, default, Monitor(limit(default, None)), on_failure)

@@ -3,7 +3,7 @@
 Products of 32-bit numbers are exact in 64 bits, so there G resolves singular values that are under
 the data's own rounding. With the squared cutoff as its shift, G has a Cholesky factor at any rank
 and condition. (At full rank this is Yamazaki, Tomov and Dongarra's mixed-precision Cholesky QR.)
-With few columns it has none, since eigenvectors then cost little wherever Cholesky's method fails.
+With few columns there is no shift, as eigenvectors cost little where Cholesky's method fails.
 On the fallback there is none either, and the factor serves only while eps κ² is small.
 """
 
@@ -37,6 +37,9 @@ from tajax._factors.revealing import by_eigenvectors, spectrum_in_units
 from tajax._operators.dense import DenseMap
 from tajax._operators.linear_map import LinearMap
 
+# The eigenvalue of Q that belongs to a singular value at the cutoff.
+_AT_CUTOFF = 0.5
+
 # On the fallback, the factor is trusted if the least eigenvalue of the Gram matrix of unit
 # columns is above this many eps. Rounding usually moves that eigenvalue by a few.
 TRUST = 64
@@ -57,12 +60,14 @@ def in_mixed_precision(
         _with_ridge(G, ridge), columns, jnp.zeros_like(shift) if unshifted else shift
     )[0]
     contraction, leak = _left_by_steps(root.inverse, cutoff, columns, precision)
-    independent = contraction < 0.5
+    independent = contraction < _AT_CUTOFF
     root = root._replace(
         independent=independent, contraction=0 * cutoff if unshifted else contraction, leak=leak
     )
 
+    # Each branch adds the ridge itself, or the sum would be stored for all of them.
     def explicit() -> Root:
+        """It needs no shift, but a new one would be one more kernel."""
         return by_eigenvectors(_with_ridge(G, ridge), columns, precision)._replace(shift=root.shift)
 
     def shedding() -> Root:
@@ -88,7 +93,8 @@ def _left_by_steps(
 ) -> tuple[Scalar, Scalar]:
     """‖Q‖, and the root's `leak` if it is to shed.
 
-    A step leaves Q = Δ(G + Δ)⁻¹ of an error, and an eigenvalue of Q is ½ at the cutoff.
+    A step leaves Q = ΔMMᴴ of an error. With few columns, Q's trace stands in. If M has no shift, Q
+    is larger, so that a value a little above the cutoff is left to the eigenvectors to judge.
     """
     if len(M) <= FEW_COLUMNS:
         return jnp.sum(squared(times(cutoff * columns.units, M))), 0 * cutoff

@@ -10,7 +10,7 @@ from tajax._blocks.double import Precision
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.sizes import magnitude_bits
 from tajax._blocks.vectors import Scalar, epsilon, ratio, squared
-from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, diagonal, power_iterates
+from tajax._factors.factor import CUTOFF, FEW_COLUMNS, Square, damps, diagonal, power_iterates
 
 # Columns are graded if their lengths differ by more than this factor.
 _GRADED = 8
@@ -67,7 +67,7 @@ def measure_columns(
 ) -> Columns:
     """From the `column_lengths`, ‖T‖, and the number of T's rows."""
     eps = precision.eps
-    # lstsq's cutoff is max(m, n) eps, and ours is never the coarser one.
+    # lstsq's cutoff is max(m, n) eps, and ours stays a quarter under it.
     cutoff = min(CUTOFF, 0.75 * rows) * eps * norm
 
     # A column below the cutoff is noise if it is that short beside most of the others too. If only
@@ -87,7 +87,7 @@ def measure_columns(
     is_short = live & (_GRADED * lengths < longest)
     count, short = in_one_pass([live.astype(jnp.int32), is_short.astype(jnp.int32)])
     graded = short > 0
-    damped = jnp.array(False) if ridge is None else ridge > (CUTOFF * eps * norm) ** 2
+    damped = jnp.array(False) if ridge is None else damps(ridge, norm, eps)
     lengths, units = jnp.where(live, lengths, 0), jnp.where(graded, lengths, longest)
     return Columns(
         lengths, count, jnp.where(live, units, 0), graded, ratio(cutoff, longest), damped

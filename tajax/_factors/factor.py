@@ -43,7 +43,7 @@ class Root(NamedTuple):
     inverse: Square
     """M. Its rows are zero for dead columns."""
     shift: Float[Array, " s"]
-    """Δ. A root with no `contraction` has none, whatever this holds."""
+    """Δ. The steps ignore it if there is no `contraction`."""
     lengths: Float[Array, " s"]
     """Of T's columns with the ridge's rows, and 0 for a dead one."""
     all_live: Bool[Array, ""]
@@ -71,8 +71,16 @@ def plain_root(
     return Root(M, jnp.zeros_like(lengths), lengths, *flags, zero, zero, rank, condition, pivots)
 
 
+def damps(ridge: Array, norm: Scalar, eps: float) -> Bool[Array, "..."]:
+    """Whether a ridge lifts every singular value of a matrix of this norm above the cutoff."""
+    return ridge > (CUTOFF * eps * norm) ** 2
+
+
 def leak_of(fourth_power: Array) -> Array:
-    """From κ⁴. G's rounding tilts its null space by eps κ², and a solve magnifies that by κ²."""
+    """From κ⁴. G's rounding tilts its null space by eps κ², and a solve magnifies that by κ².
+
+    It is high by ‖G‖ for unit columns, which costs only a correction that was not needed.
+    """
     return _ROUNDING * epsilon(fourth_power.dtype) * fourth_power
 
 

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, Int
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.vectors import Flags, Scalar, Scalars, column_squares, ratio, times
 from tajax._factors.factor import (
-    CUTOFF,
     Factor,
     Root,
     Spectrum,
     Square,
+    damps,
     diagonal,
     plain_root,
     product,
@@ -95,7 +95,7 @@ def at_ridges(
 ) -> AtRidges:
     """`norm` is ‖T‖."""
     seen, shifted = spectrum.squares >= 0, jnp.maximum(spectrum.squares, 0)[None] + ridges[:, None]
-    damped = ridges > (CUTOFF * precision.eps * norm) ** 2
+    damped = damps(ridges, norm, precision.eps)
     counts = seen[None] | damped[:, None]
     resolvent = jnp.where(counts, ratio(1, shifted), 0)
 

@@ -1,23 +1,30 @@
 """Householder's QR, for a tall matrix whose rows may be sharded."""
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from tajax._blocks.products import LONGEST_RUN, matmul, shards_of
+from tajax._blocks.products import LONGEST_RUN, gram, matmul, shards_of
 from tajax._blocks.vectors import Scalar, epsilon, probe, times
-from tajax._factors.factor import Square, Tall
+from tajax._factors.factor import Square, Tall, product
 from tajax._operators.entry_list import EntryList
 
 # LAPACK adds the terms of a long sum in order. If they are equal, as with one-hot columns, each
-# rounds the same way, and the error can pass the cutoff. Rows that are scaled at random by this
-# many eps keep it under 5 eps, up to a million rows.
+# rounds the same way, and the error can pass the cutoff. So a QR takes this many rows at a time, or
+# the second figure for each column, and then one is taken of their triangles.
+_RUN_ROWS = 4096
+_RUN_ASPECT = 4
+
+# In such a run, rows that are scaled at random by this many eps keep the error under 5 eps.
 _DITHER = 1024
 
 # A sparse matrix is made dense in runs of about this many entries.
 _RUN_ENTRIES = 2**20
+
+Sharded = Inexact[Array, "shards rows s"]
 
 
 def thin_qr(T: Tall) -> tuple[Tall, Square]:
@@ -34,7 +41,10 @@ def triangle_of(T: Tall) -> Square:
     """An R for which TR⁻¹ is orthonormal to about 1000 eps. No row leaves its device."""
     if len(T) < T.shape[1]:  # as the free columns of a wide A may be
         T = jnp.pad(T, ((0, T.shape[1] - len(T)), (0, 0)))
-    triangles, s = jnp.linalg.qr(_in_shards(times(_dither(T), T)), mode="r"), T.shape[1]
+    T, triangle, s = _in_shards(times(_dither(T), T)), partial(jnp.linalg.qr, mode="r"), T.shape[1]
+    while (runs := _in_runs(T)) is not None:
+        T = lax.map(triangle, runs).swapaxes(0, 1).reshape(len(T), -1, s)
+    triangles = triangle(T)
     if len(triangles) == 1:
         return triangles[0]
 
@@ -68,12 +78,40 @@ def with_ridge_rows(R: Square, ridge: Scalar | None) -> Square:
 
 
 def tall_qr(T: Tall) -> tuple[Tall, Square]:
-    """T = QR. Only a triangle leaves each device."""
-    Q, R = thin_qr(_in_shards(T))
-    if len(Q) == 1:
-        return Q[0], R[0]
-    mixing, R = thin_qr(R.reshape(-1, T.shape[1]))
-    return matmul("dri,dij->drj", Q, mixing.reshape(len(Q), -1, len(R))).reshape(T.shape), R
+    """T = QR, where R is nearly a triangle. Only a square leaves each device."""
+    dither = _dither(T)
+    Q, triangles = _qr_by_runs(_in_shards(times(dither, T)))
+    R = triangles[0]
+    if len(triangles) > 1:
+        mixing, R = thin_qr(triangles.reshape(-1, len(R)))
+        Q = matmul("dri,dij->drj", Q, mixing.reshape(triangles.shape))
+    Q = Q.reshape(T.shape)
+    if len(T) <= LONGEST_RUN:
+        return Q, R
+    # Without the dither Q is only nearly orthonormal, which one Newton step mends.
+    Q = times(1 / dither, Q)
+    half = (gram(Q) - jnp.eye(len(R), dtype=R.dtype)) / 2
+    return Q - product(Q, half), R + product(half, R)
+
+
+def _qr_by_runs(T: Sharded) -> tuple[Sharded, Inexact[Array, "shards s s"]]:
+    runs, (shards, rows, s) = _in_runs(T), T.shape
+    if runs is None:
+        return thin_qr(T)
+    Q, R = (part.swapaxes(0, 1) for part in lax.map(thin_qr, runs))
+    mixing, top = _qr_by_runs(R.reshape(shards, -1, s))
+    Q = matmul("drli,drij->drlj", Q, mixing.reshape(R.shape))
+    return Q.reshape(shards, -1, s)[:, :rows], top
+
+
+def _in_runs(T: Sharded) -> Inexact[Array, "runs shards length s"] | None:
+    """None if it is only one. They are for a loop, as a batch of QRs may hang: see `thin_qr`."""
+    shards, rows, s = T.shape
+    runs = math.ceil(rows / max(_RUN_ROWS, _RUN_ASPECT * s))
+    if runs <= 1:
+        return None
+    padded = jnp.pad(T, ((0, 0), (0, -rows % runs), (0, 0)))
+    return padded.reshape(shards, runs, -1, s).swapaxes(0, 1)
 
 
 def _stacked(R: Square, below: Square) -> Square:
@@ -87,5 +125,5 @@ def _dither(T: Tall) -> Array:
     return 1 + _DITHER * epsilon(T.dtype) * probe(len(T), T.real.dtype)[0]
 
 
-def _in_shards(T: Tall) -> Inexact[Array, "shards rows s"]:
+def _in_shards(T: Tall) -> Sharded:
     return T.reshape(shards_of(T, len(T)), -1, T.shape[1])

@@ -150,12 +150,12 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
 
     magnified = jnp.where(kept[None], entrywise(found.reciprocals, product(sorting, V)), 0)
     parts = squared(X), squared(magnified), entrywise(columns.units, sorting.real)
-    spans, reciprocals, units = in_one_pass(parts)
+    spans, sensitivities, units = in_one_pass(parts)
     level = eps * jnp.ones((1, 1), units.dtype)
     if precision.is_mixed:  # G has squared the sensitivity to its own rounding
         own = epsilon(V.dtype) * found.squares[0] * found.inverse_norm
         level = jnp.where(_FAR_SHORTER * eps * units[:, None] > units[None], eps, own)
-    noise = (_NOISE * level) ** 2 * (1 + spans)[:, None] * reciprocals[None]  # squared
+    noise = (_NOISE * level) ** 2 * (1 + spans)[:, None] * sensitivities[None]  # squared
     is_longer = units[:, None] > _LONGER * units[None]
     is_noise = is_longer & (squared(X) < noise) & (noise < _MOST_NOISE**2)
 

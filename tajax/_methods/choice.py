@@ -60,7 +60,7 @@ class Choice(NamedTuple):
     """What is known of the route before any value is."""
 
     request: Request
-    fits: bool
+    has_room: bool
     """Whether the factor fits in the memory."""
     factors: bool
     """Whether it is compiled."""
@@ -81,18 +81,18 @@ class Chooser(NamedTuple):
         is_small = max(A.shape) <= _TALLEST * s or math.prod(A.shape) <= _FEW_NUMBERS
         dense = A.is_dense or (is_small and not self.only_if_it_pays)
         numbers = _SQUARES[not dense] * s**2 + math.prod(A.shape) * (dense and not A.is_dense)
-        fits = (
+        has_room = (
             0 < (1 if system.prepared else copies) * numbers * A.dtype.itemsize <= self.memory_bytes
         )
         request = Request(system.wide, self.double, system.many, dense, unshifted=system.unshifted)
         if dense:
             # Only a tolerance lets plain steps stand in for a factor in 64 bits.
-            tries = once and not (system.default_tolerance and promotes)
-            return Choice(request, fits, fits, _dense_patience(A, columns) if tries else 0)
+            tries = once and not (system.wants_all_digits and promotes)
+            return Choice(request, has_room, has_room, _dense_patience(A, columns) if tries else 0)
         # On the fallback, such a factor serves only one ridge.
-        factors = fits and columns > 0 and (promotes or not system.many)
+        factors = has_room and columns > 0 and (promotes or not system.many)
         if not self.only_if_it_pays or (promotes and s <= _ALWAYS_PROMOTED):
-            return Choice(request, fits, factors, 0)
+            return Choice(request, has_room, factors, 0)
 
         step, most = step_cost(A, columns), _STEPS_A_COLUMN * s
         shared = gram_cost(system.T) + _READINGS * columns * s**2
@@ -101,7 +101,7 @@ class Chooser(NamedTuple):
         )
         factors &= promotes or (cheap < most and most * step >= _WORTH_COMPILING)
         request = request._replace(reveals=promotes or dear < most)
-        return Choice(request, fits, factors, _if_enough(min(_PATIENCE * dear, most)))
+        return Choice(request, has_room, factors, _if_enough(min(_PATIENCE * dear, most)))
 
 
 def may_try_steps(A: LinearMap) -> bool:

@@ -60,11 +60,11 @@ def _solve(
     work = _Work(system, precision, A, restored(factor.root, precision), reduced)
 
     def solve(given: Any) -> Ranked:
-        task = (
-            _for_b(system, sides, precision)
-            if given is None
-            else _for_sides(given, sides, precision)
-        )
+        if given is None:
+            task = _for_b(system, sides, precision)
+        else:
+            long, short, ridge = precision.promote((*given, sides.ridge))
+            task = Task(long, short, None, ridge, None, wants_v=long is not None)
         if factor.spectrum is None or task.ridge is None:
             return precision.demote(_with_root(work, task, sides, monitor))
         spectrum = precision.promote(factor.spectrum)
@@ -73,24 +73,17 @@ def _solve(
     return solve(given) if sides.wanted is None else unless_zero(solve, given, sides.wanted)
 
 
-def _for_sides(
-    given: tuple[Block | None, Block | None], sides: Sides, precision: Precision
-) -> Task:
-    long, short, ridge = precision.promote((*given, sides.ridge))
-    return Task(long, short, None, ridge, None, fits=long is not None)
-
-
 def _for_b(system: System, sides: Sides, precision: Precision) -> Task:
     """b is the long side of a tall A's system, and minus the short side of a wide one's."""
     b, start, ridge = precision.promote((sides.b, sides.start, sides.ridge))
-    if isinstance(system.A, RowScaled) and sides.unweighted is not None and precision.is_mixed:
+    if isinstance(system.A, RowScaled) and sides.unweighted_b is not None and precision.is_mixed:
         roots = jnp.sqrt(precision.promote(system.A.weights))
-        b = entrywise(roots, precision.promote(sides.unweighted))
+        b = entrywise(roots, precision.promote(sides.unweighted_b))
     # The steps need no start. It only chooses among the minimisers, where there are many.
     start = None if start is None else choose(~system.is_damped(sides.ridge), start, 0)
     if system.wide:
-        return Task(start, -b, None, ridge, None, fits=False)
-    return Task(b, None, start, ridge, None, fits=True)
+        return Task(start, -b, None, ridge, None, wants_v=False)
+    return Task(b, None, start, ridge, None, wants_v=True)
 
 
 def _with_root(work: _Work, task: Task, sides: Sides, monitor: Monitor) -> Ranked:
@@ -105,9 +98,9 @@ def _with_root(work: _Work, task: Task, sides: Sides, monitor: Monitor) -> Ranke
 
     # The normal equations count as one step. If none is allowed, the other way returns the start.
     if precision.is_mixed and monitor.max_steps > 0:
-        solved = by_normal_equations(
-            T, reduced, root, task, precision, corrects_leak=sides.b is not None
-        )
+        # A derivative has a digit to spare, and mending its leak could treble its solves.
+        is_forward = sides.b is not None
+        solved = by_normal_equations(T, reduced, root, task, precision, corrects_leak=is_forward)
         if monitor.observer is not None:
             log = observe(
                 monitor, sides, sides.log, solved.steps, solved.settled, view(*solved[:2])

@@ -55,7 +55,7 @@ class IterativeMethod(Method):
         """The kinds of step to take in turn."""
 
     def compute(self, system: System, sides: Sides, monitor: Monitor) -> Outcome:
-        outcome = self._minimise(system, sides._replace(unweighted=None), monitor)
+        outcome = self._minimise(system, sides._replace(unweighted_b=None), monitor)
         null_part = system.A.matvec(outcome.x) - sides.b if system.wide else 0 * outcome.x
         return outcome._replace(null_part=null_part)
 
@@ -90,8 +90,6 @@ class IterativeMethod(Method):
         short: Block | None,
         sides: Sides,
         monitor: Monitor,
-        *,
-        need_v: bool = True,
     ) -> Augmented:
         """The shortest y with Tᴴy = short, and then the fit of T v to long + y.
 
@@ -104,7 +102,7 @@ class IterativeMethod(Method):
         def pseudoinverse(system: System, b: Block) -> tuple[Block, Array]:
             unit = unit_of(b)
             outcome = per_column(
-                _run, (self, monitor), system, sides._replace(b=times(1 / unit, b))
+                _run, (self, monitor), system, sides._replace(b=times(1 / unit, b), wanted=None)
             )
             return times(unit, outcome.x), outcome.code
 
@@ -124,7 +122,7 @@ class IterativeMethod(Method):
                 left, given = (inner(part, M.matvec(part)) for part in both)
                 is_null = left > (_ROUNDING + sides.rtol) ** 2 * given
                 code, null_part = jnp.maximum(code, STALLED * is_null.astype(code.dtype)), 0 * short
-        if long is None and not need_v:
+        if long is None and sides.wanted is not None:
             return Augmented(-y, v, null_part, code)
         target = choose(~damped, y, 0) + (0 if long is None else long)
         fit, fit_code = pseudoinverse(tall, target)

@@ -45,8 +45,6 @@ class Method(eqx.Module):
         short: Block | None,
         sides: Sides,
         monitor: Monitor,
-        *,
-        need_v: bool = True,
     ) -> Augmented:
         """Solve the augmented system, as derivatives need.
 

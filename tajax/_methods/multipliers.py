@@ -21,13 +21,13 @@ def meet_constraints(
 
     `responses` says how x moves with the target of each row.
     """
-    responses = jnp.broadcast_to(responses, (len(x), *responses.shape[1:]))
     coupling = matmul("in,kjn->kij", rows, responses)
     if len(rows) == 1:
         inverse = ratio(1, coupling)
     else:
         cutoff = _UNREACHED * epsilon(x.dtype)
         inverse = jnp.linalg.pinv(coupling, rtol=cutoff, hermitian=True)
+    inverse, responses = (jnp.broadcast_to(a, (len(x), *a.shape[1:])) for a in (inverse, responses))
     shift = jnp.zeros_like(targets)
     for _ in range(2):  # the second pass removes the rounding of the first
         change = matmul("kij,kj->ki", inverse, targets - matmul("in,kn->ki", rows, x))

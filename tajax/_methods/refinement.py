@@ -50,7 +50,7 @@ class Task(eqx.Module):
     ridge: Scalars | None
     resolvent: Float[Array, "k s"] | None
     """If there is one, G⁺ = M diag(resolvent) Mᴴ."""
-    fits: bool = eqx.field(static=True)
+    wants_v: bool = eqx.field(static=True)
     """Whether v is wanted as a fit to `long`, and not only u as the shortest with its product."""
 
 
@@ -135,12 +135,12 @@ def by_refinement(
         return T.rmatvec(u) if task.ridge is None else T.rmatvec(u) - times(task.ridge, v)
 
     def step(state: _State, active: Flags) -> _State:
-        y = M.rmatvec(short + pull(state.u, state.v)) if task.fits else state.owed
+        y = M.rmatvec(short + pull(state.u, state.v)) if task.wants_v else state.owed
         y = choose(active, y, 0)
         change, size = M.matvec(resolvent * y), largest(jnp.sqrt(resolvent) * y)
         v, is_first = state.v + change, state.first == 0
         first = scale = jnp.where(is_first, size, state.first)
-        if task.fits:
+        if task.wants_v:
             # u has the rounding of the longest v so far, so it starts afresh where v shrinks.
             terms, before = (largest(entrywise(root.lengths, part)) for part in (v, state.v))
             afresh, scale, owed = before > 2 * terms, jnp.maximum(first, terms), state.owed
@@ -155,7 +155,9 @@ def by_refinement(
         return _State(u, v, owed, first, jnp.where(active, size, state.last), ~going)
 
     zero, u = jnp.zeros(k, root.shift.dtype), long if task.anchor is None else long - T.matvec(v)
-    owed = v[:, :0] if task.fits else M.rmatvec(short if task.long is None else short + pull(u, v))
+    owed = (
+        v[:, :0] if task.wants_v else M.rmatvec(short if task.long is None else short + pull(u, v))
+    )
     start = Loop(_State(u, v, owed, zero, zero, zero > 0), zero.astype(jnp.int32), sides.log)
     state, steps, log = take_steps(
         step,
@@ -167,7 +169,7 @@ def by_refinement(
     )
     # Each correction comes from a defect, so the last one measures the error before it.
     noise = state.first / 2
-    if task.fits:  # and a fresh defect has the rounding of the parts that M removes
+    if task.wants_v:  # and a fresh defect has the rounding of the parts that M removes
         removed = (
             _REMOVED * root.condition * eps * largest(entrywise(ratio(1, root.lengths), short))
         )

@@ -98,13 +98,11 @@ class RoundedTriangle(Method):
         short: Block | None,
         sides: Sides,
         monitor: Monitor,
-        *,
-        need_v: bool = True,
     ) -> Augmented:
         if system.factor is None:
-            return self.steps.compute_augmented(system, long, short, sides, monitor, need_v=need_v)
+            return self.steps.compute_augmented(system, long, short, sides, monitor)
         columns = long, short, sides, Tracked(sides.ridge)
-        return per_column(_solve_augmented, (self, monitor, need_v), system, columns)
+        return per_column(_solve_augmented, (self, monitor), system, columns)
 
     @property
     def chooser(self) -> Chooser:
@@ -138,6 +136,7 @@ def _shared_factor(
         return none()
     if not choice.patience:
         return build_factor(system.A, ridges, choice.request)
+    # A large sparse A is factored only if plain steps fail on a probe.
     zero = jnp.zeros(1, system.norm.dtype)
     least = None if ridges is None else jnp.min(ridges)[None]
     sample = Sides(probe(system.A.shape[0], system.A.dtype), least, zero, zero)
@@ -205,7 +204,6 @@ def _judged(sides: Sides, monitor: Monitor, system: System) -> Outcome:
 def _solve_augmented(
     method: RoundedTriangle,
     monitor: Monitor,
-    need_v: bool,
     system: System,
     columns: tuple[Block | None, Block | None, Sides, Tracked],
     copies: int,
@@ -217,7 +215,7 @@ def _solve_augmented(
         return Augmented(solved.u, solved.v, solved.null_part, solved.code)
 
     def by_steps(system: System) -> Augmented:
-        return method.steps.compute_augmented(system, long, short, sides, monitor, need_v=need_v)
+        return method.steps.compute_augmented(system, long, short, sides, monitor)
 
     system = replace(system, many=system.many or ridges.varied)
     return _either(method, system, copies, by_factor, by_steps)
@@ -233,7 +231,9 @@ def _either(
     """Solve with the factor. That of an A which is never dense may leave some sides to steps."""
     assert system.factor is not None
     steps = partial(by_steps, replace(system, factor=None, prepared=False))
-    if not system.prepared and not method.chooser.choose(system, 1, copies).fits:
+    if (
+        not system.prepared and not method.chooser.choose(system, 1, copies).has_room
+    ):  # so it is a placeholder
         return steps()
     if system.factor.is_dense:
         return by_factor(system)

@@ -2,9 +2,9 @@
 
 With Q = (G + Δ)⁻¹Δ, which is near 0 above the cutoff and near 1 below it,
 
-    G⁻¹ = (I − Q)⁻ᵏ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹ = Σⱼ C(k + j − 1, j) Qʲ (I − Q)ᵏ⁻¹ (G + Δ)⁻¹.
+    G⁻¹ = (I − Q)⁻ᵈ (I − Q)ᵈ⁻¹ (G + Δ)⁻¹ = Σⱼ C(d + j − 1, j) Qʲ (I − Q)ᵈ⁻¹ (G + Δ)⁻¹.
 
-At full rank k = 1, and this is iterative refinement. Otherwise I − Q first sheds the null space,
+At full rank d = 1, and this is iterative refinement. Otherwise I − Q first sheds the null space,
 and the first few terms restore only what lies above the cutoff. Each pass multiplies by (G + Δ)⁻¹:
 
 1. At deficient rank only, the first few replace c by (I − Q)ᵀc.
@@ -52,14 +52,21 @@ _MOST_TERMS = 48
 # The first passes shed c itself, whose null part the solve would magnify until its rounding hid x.
 _SHED_FIRST = 2
 
-# Shedding goes on while it removes the first part, and then terms are added until one is under the
-# second. The limits drop a singular value of 1 eps ‖A‖ and keep one of 64, to five digits or more.
-_STILL_SHEDDING, _RESTORED = 1e-6, 1e-5
+# Shedding goes on while a pass removes this part of the total.
+_STILL_SHEDDING = 1e-6
+
+# Then terms are added until one is under this part of it.
+_RESTORED = 1e-5
+
+# These limits drop a singular value of 1 eps ‖A‖ and keep one of 64, to five digits or more.
 _MOST_SHEDDINGS, _MOST_TERMS_AFTER = 9, 6
 
-# A null part is mended if it may have moved v by the first part of v, unless it is itself under the
-# second. That one moves v by 1e-4 at the most, and every spectrum with no gap leaves as much.
-_LEAKED, _TILTED = 1e-7, 1e-10
+# A leak is mended if it may have moved v by this part of v.
+_LEAKED = 1e-7
+
+# But not for a null part under this part of v, which moves v by 1e-4 at the most. Every spectrum
+# with no gap leaves as much.
+_TILTED = 1e-10
 
 # Among columns whose lengths differ by more than this, mending it would only add noise.
 _MOST_GRADED = 1000
@@ -69,8 +76,9 @@ class _Series(NamedTuple):
     source: Block
     """What the next pass solves for."""
     total: Block
+    """It means nothing until the pass that solves."""
     order: Scalars
-    """k, once the shedding is over. Until then it is infinite, and once the sum is complete, 0."""
+    """d, once the shedding is over. Until then it is infinite, and once the sum is complete, 0."""
     passes: Scalar
 
 

@@ -9,6 +9,7 @@ a wide one, [A, √λ I], whose shortest solution starts with the same x.
 """
 
 import abc
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -54,7 +55,7 @@ class Stage(eqx.Module):
     limit: int | None = eqx.field(static=True, default=None, kw_only=True)
     """The steps after which the next stage takes over."""
     grace: int | None = eqx.field(static=True, default=None, kw_only=True)
-    """The steps after which it goes on only if its digits so far would let it meet the limit."""
+    """The steps after which it needs half its digits to go on, and ever more up to the limit."""
     strictness: int = eqx.field(static=True, default=1, kw_only=True)
     """How many times tighter than usual its stopping rules are."""
     group: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -211,8 +212,9 @@ def _take_stage(
         norms = loop.state[1].norms
         stops = stopping.stopping_rules(system, sides, norms, stage.strictness).either
         limit: Any = stage.limit
-        if stage.grace is not None:
-            limit = jnp.maximum(stage.grace, limit * stopping.progress(system, sides, norms))
+        if stage.grace is not None and stage.grace < limit:
+            share = stopping.progress(system, sides, norms) ** math.log2(limit / stage.grace)
+            limit = jnp.maximum(stage.grace, limit * share)
         in_turn = limit is None or (loop.steps - steps).astype(b_norm.dtype) < limit
         return pending & ~stops & jnp.isfinite(sum(norms)) & in_turn
 

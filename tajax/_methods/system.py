@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from tajax._blocks.vectors import Block, Flags, Scalar, Scalars, epsilon
-from tajax._factors.factor import CUTOFF, Factor
+from tajax._factors.factor import Factor, damps
 from tajax._operators.linear_map import LinearMap
 from tajax._operators.wrappers import adjoint
 
@@ -32,8 +32,8 @@ class System(eqx.Module):
     """How many right-hand sides there are, outside any `vmap`."""
     many: bool = eqx.field(static=True, kw_only=True, default=False)
     """Whether the ridge may differ from one right-hand side or solve to the next."""
-    default_tolerance: bool = eqx.field(static=True, kw_only=True, default=False)
-    """Whether the user is known to have given no tolerance."""
+    wants_all_digits: bool = eqx.field(static=True, kw_only=True, default=False)
+    """Whether no tolerance was given for an A so large that one could change its route."""
     unshifted: bool = eqx.field(static=True, kw_only=True, default=False)
     """Whether its factor will also be read without steps."""
 
@@ -68,7 +68,7 @@ class System(eqx.Module):
             return jnp.zeros(1, bool)
         if self.preconditioner is not None:  # it may have brought any direction within reach
             return ridge > 0
-        return ridge > (CUTOFF * epsilon(ridge.dtype) * self.norm) ** 2
+        return damps(ridge, self.norm, epsilon(ridge.dtype))
 
     def has_full_rank(self, ridge: Scalars | None) -> Flags:
         """Whether T with each ridge is known to have independent columns."""
@@ -79,6 +79,7 @@ class Sides(NamedTuple):
     """Right-hand sides, and what else differs from one to the next. Each array has k rows."""
 
     b: Block
+    """A solve of the augmented system has its own sides, and None here."""
     ridge: Scalars | None
     rtol: Scalars
     atol: Scalars
@@ -89,10 +90,10 @@ class Sides(NamedTuple):
     b_unit: Scalars | None = None
     log: PyTree = None
     """What an observer carries from step to step."""
-    unweighted: Block | None = None
+    unweighted_b: Block | None = None
     """b before the roots of the weights rounded it, if there are any."""
     wanted: Flags | None = None
-    """If none is, then the sides are all 0, and a factor does no work."""
+    """If it is given, v is not wanted, and the sides are 0 in the other rows."""
 
 
 class Outcome(NamedTuple):

@@ -105,7 +105,7 @@ def _solved_rule(
         f = _right_hand_side(targets, replace(fixed, system=system))
         return jax.tree.map(jnp.subtract, f, _equations(moved, u))
 
-    # Optimistix runs a linearisation on zeros in place of its saved arrays. A true one has no 0.
+    # Soundness is 1 or NaN, so 0 shows that Optimistix has put zeros in place of the saved arrays.
     inverse = Inverse(replace(fixed, system=system), plan, code, report.soundness != 0)
     change = solve_in_blocks(
         partial(_equations, problem),

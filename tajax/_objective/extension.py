@@ -116,6 +116,6 @@ def extend(
         atol=problem.atol,
         fault=fault,
         preconditioner=problem.system.preconditioner,
-        default_tolerance=problem.system.default_tolerance,
+        wants_all_digits=problem.system.wants_all_digits,
     )
     return extension._replace(problem=longer)

@@ -111,12 +111,7 @@ class Inverse(eqx.Module):
         return self._shortest(v, wanted).u
 
     def augmented(
-        self,
-        long: Block | None,
-        short: Block | None,
-        *,
-        need_v: bool = True,
-        wanted: Flags | None = None,
+        self, long: Block | None, short: Block | None, wanted: Flags | None = None
     ) -> Augmented:
         """One solve. It has no atol and no start, so a tiny gradient is as accurate as any."""
         problem, k = self.problem, len(short if long is None else long)  # type: ignore[arg-type]
@@ -124,7 +119,7 @@ class Inverse(eqx.Module):
         rtol = jnp.broadcast_to(problem.rtol, k)
         sides = Sides(None, ridge, rtol, jnp.zeros_like(rtol), wanted=wanted)  # type: ignore[arg-type]
         return self.plan.derivative_method.compute_augmented(
-            problem.system, long, short, sides, self.plan.derivative_monitor, need_v=need_v
+            problem.system, long, short, sides, self.plan.derivative_monitor
         )
 
     def _fitted(self, long: Block) -> Augmented:
@@ -132,11 +127,10 @@ class Inverse(eqx.Module):
 
     def _shortest(self, short: Block, wanted: Flags) -> Augmented:
         """It is 0 for the rows that are not wanted, and costs nothing if none is."""
-        solve, short = partial(self.augmented, None, need_v=False), choose(wanted, short, 0)
-        if self.problem.system.factor is None:
-            return unless_zero(solve, short)
+        solve = partial(self.augmented, None, wanted=jnp.broadcast_to(wanted, len(short)))
+        short = choose(wanted, short, 0)
         # With a factor, the branch is inside the solve, where it shares the copy of A.
-        return solve(short, wanted=jnp.broadcast_to(wanted, len(short)))
+        return unless_zero(solve, short) if self.problem.system.factor is None else solve(short)
 
     def _r_and_z(
         self, f: Equations, x: Block, dual: Block, has_dual: Flags | None, null_part: Block

@@ -23,8 +23,8 @@ class Plan(NamedTuple):
     derivative_method: Method
     derivative_monitor: Monitor
     on_failure: OnFailure
-    default_tolerance: bool = False
-    """Whether the user is known to have given no tolerance."""
+    wants_all_digits: bool = False
+    """As for a `System`."""
 
     def for_derivatives(self) -> "Plan":
         """The plan of a solve that only a derivative needs."""

@@ -76,7 +76,7 @@ def scaled_problem(
     atol: Scalar | float = 0.0,
     fault: Fault | int = 0,
     preconditioner: LinearMap | None = None,
-    default_tolerance: bool = False,
+    wants_all_digits: bool = False,
 ) -> Problem:
     """The problem with A and the largest weight near 1. A's masked rows must be clear."""
     real = real_dtype(b.dtype)
@@ -108,7 +108,7 @@ def scaled_problem(
         wide=A.shape[0] < A.shape[1] and preconditioner is None,
         rough=known is None and arranged.is_dense,
         prepared=factor is not None,
-        default_tolerance=default_tolerance,
+        wants_all_digits=wants_all_digits,
         columns=len(b),
         many=ridge is not None and len(ridge) > 1,
     )
@@ -166,7 +166,7 @@ def scaled_sides(problem: Problem, b: Block, start: Block | None) -> tuple[Sides
         unweighted = masked(problem, times(1 / units.b_unit, b))
     sides = Sides(
         b=times(1 / units.b_unit, entrywise(problem.root_weights, b)),
-        unweighted=unweighted,
+        unweighted_b=unweighted,
         ridge=None if problem.ridge is None else jnp.broadcast_to(problem.ridge, len(b)),
         rtol=jnp.broadcast_to(problem.rtol, len(b)),
         atol=problem.atol * (1 / units.b_unit) * (1 / problem.weight_unit),

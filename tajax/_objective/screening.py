@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from tajax._blocks.sizes import is_flushed, marked_size, smallest_normal, underflow_mark
+from tajax._blocks.sizes import extremes, is_flushed, marked_size, smallest_normal, underflow_mark
 from tajax._blocks.vectors import Block, Scalar, Scalars, epsilon
 from tajax._inputs.numbers import is_valid
 from tajax._objective.problem import Problem
@@ -20,14 +20,16 @@ Fault = Int[Array, "#k"]
 def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | None) -> Scalar:
     """A lower bound on ‖√W A‖ to scale by, which `matrix_fault` can judge."""
     A, roots = lax.stop_gradient(A), None if weights is None else jnp.sqrt(weights)
-    if A.is_dense:
-        return marked_size(A.as_array(), None if roots is None else roots[:, None], in_matrix=True)
+    if A.is_dense and roots is None:
+        return marked_size(A.as_array(), None, in_matrix=True)
+    if A.is_dense and roots is not None:  # many sets of weights share one pass over A
+        return marked_size(extremes(A.as_array()), roots[:, None], in_matrix=True)
     size = weighted(arranged, weights).estimate_norm()
     if not isinstance(A, SparseMap) or 0 in A.shape:
         return size
-    if roots is not None:
-        roots = roots.at[A.backward.sources].get(mode="fill", fill_value=0)
-    largest = marked_size(A.values, roots, in_matrix=True)
+    roots = jnp.ones(A.shape[0], size.dtype) if roots is None else roots
+    factors = roots.at[A.backward.sources].get(mode="fill", fill_value=0)  # 0 for padding
+    largest = marked_size(jnp.where(factors > 0, A.values, 0), factors, in_matrix=True)
     return jnp.where(largest == underflow_mark(size.dtype, in_matrix=True), largest, size)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from tajax._blocks.products import contract, contract_constant
+from tajax._blocks.products import contract, contract_constant, is_cut
 from tajax._blocks.vectors import Scalars, safe_norm
 from tajax._operators.linear_map import UserMap, without_garbage
 
@@ -56,7 +56,11 @@ class ConstantMap(DenseMap):
     """A dense matrix whose products are never differentiated, and so can be faster."""
 
     def matvec(self, x: Inexact[Array, "k n"]) -> Inexact[Array, "k m"]:
-        return contract_constant(x, self.matrix, 1)
+        return self._contract(x, 1)
 
     def rmatvec(self, y: Inexact[Array, "k m"]) -> Inexact[Array, "k n"]:
-        return contract_constant(y.conj(), self.matrix, 0).conj()
+        return self._contract(y.conj(), 0).conj()
+
+    def _contract(self, vectors: Array, axis: int) -> Array:
+        product = contract if is_cut(vectors, self.matrix, axis) else contract_constant
+        return product(vectors, self.matrix, axis)

@@ -44,12 +44,13 @@ def promoted(A: LinearMap, precision: Precision, *, beside_gram: bool = False) -
     scale, is_wide = None, A.shape[0] < A.shape[1]
     if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
         scale, A = precision.promote(A.sqrt_scale)[None] ** 2, A.inner
-    if weights is not None:  # the scale follows them, and a batch of them must share its matrix
+    if weights is not None:  # under `vmap` the scale varies with them, and A must not
         weights = entrywise(scale, entrywise(scale, weights[None]))[0]
         return weighted(promoted(A, precision, beside_gram=beside_gram and is_wide), weights)
     A = _PromotedDense(A.as_array(), scale)
     if not (beside_gram and A.is_copied_whole):
         return A
+    # `gram` makes this very copy, and XLA keeps one of the two only while they are identical.
     copy = _PromotedDense(by_rows(A.entries() if is_wide else A.entries().conj().T))
     return copy if is_wide else adjoint(copy)
 
@@ -88,7 +89,7 @@ class _PromotedDense(DenseMap):
         elif runs := _Runs.of(self.matrix.T):
             y = runs.summed(lambda rows, x: matmul("kdr,drm->dkm", x, rows), x)
         else:
-            y = contract_constant(x, self.matrix, 1, cuts=False)
+            y = contract_constant(x, self.matrix, 1)
         return entrywise(self.scale, y)
 
     def rmatvec(self, y: Block) -> Block:
@@ -97,7 +98,7 @@ class _PromotedDense(DenseMap):
         elif runs := _Runs.of(self.matrix.T):
             x = runs.stacked(lambda rows: matmul("km,drm->kdr", y, rows.conj()), len(y))
         else:
-            x = contract_constant(y.conj(), self.matrix, 0, cuts=False).conj()
+            x = contract_constant(y.conj(), self.matrix, 0).conj()
         return entrywise(self.scale, x)
 
     def gram(self, roots: Float[Array, " m"] | None) -> Inexact[Array, "n n"]:

@@ -52,13 +52,19 @@ def guard_on_mesh(
         return jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
     number, skipped = 1 + message_index(code, fault), derivative * len(messages(subject))
     number = jnp.where(number > 0, number + skipped, 0)
-    if len(code) == 1:  # or XLA would work out the whole status again for each result that reads it
-        number = number * jnp.arange(2, dtype=number.dtype)
-    worst = max_in_batch(number)
+    worst = max_in_batch(_kept_from_fusing(number))
     check, failed = _on_every_device(partial(_check, subject), mesh_of(code)), worst > 0
     zero = jnp.where(failed, 0, check(worst))
     results = jnp.where(failed, jnp.nan, jnp.ones_like(like)), riders
     return jax.tree.map(lambda part: part + zero.astype(part.dtype), results)
+
+
+def _kept_from_fusing(numbers: Int[Array, " k"]) -> Array:
+    """The numbers, with a 0 beside a lone one, so that their maximum stays a kernel of its own.
+
+    XLA drops a maximum of one number, and then works out the whole status for each of its readers.
+    """
+    return numbers * jnp.arange(2, dtype=numbers.dtype) if len(numbers) == 1 else numbers
 
 
 def _on_every_device(check: Callable[[Array], Array], mesh: AbstractMesh) -> Callable:

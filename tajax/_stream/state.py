@@ -4,13 +4,15 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from tajax._blocks.control import any_in_batch
 from tajax._blocks.double import Precision, in_precision
 from tajax._blocks.entry import entry_point
 from tajax._blocks.rules import valued_as
-from tajax._blocks.sizes import underflows
-from tajax._blocks.vectors import entrywise, times
+from tajax._blocks.sizes import underflow_mark, underflows
+from tajax._blocks.vectors import entrywise, exponent_of, times
 from tajax._factors.factor import product
 from tajax._inputs.numbers import is_valid
 from tajax._operators.linear_map import without_garbage
@@ -67,14 +69,19 @@ def add_rows(stream: S, A: Array, b: Array, weights: Array | None) -> S:
         has_A = jnp.isfinite(batch.lengths()[:n]).all()
         fault = jnp.where(has_A, jnp.where(is_finite, 0, _BAD_B), _BAD_A).astype(jnp.int32)
         total = summaries.merged(Summary.restored(old, precision), batch)
-        return _results(total, precision), fault
+        return _results(total, precision), fault, batch.sizes()
 
-    results, found = in_precision(add, dtype, True, stream.summary, A, b, weights)
+    results, found, sizes = in_precision(add, dtype, True, stream.summary, A, b, weights)
 
-    lost = underflows(A, in_matrix=True) | underflows(b, in_matrix=False)
-    if weights is not None:
-        lost |= underflows(weights, in_matrix=True)
-    found = jnp.maximum(found, _TINY * lost.astype(jnp.int32))
+    def tiny() -> Array:
+        lost = underflows(A, in_matrix=True) | underflows(b, in_matrix=False)
+        if weights is not None:
+            lost |= underflows(weights, in_matrix=True)
+        return _TINY * lost.astype(jnp.int32)
+
+    # Reading the bits takes a pass over the batch, and only a tiny one needs it.
+    mark = exponent_of(jnp.asarray(underflow_mark(dtype, in_matrix=True) * len(A), real))
+    found = jnp.maximum(found, lax.cond(any_in_batch(sizes <= mark), tiny, lambda: 0 * found))
 
     exponents = results[0].exponents
     Z = entrywise(factors_of(-exponents, n, real), jnp.concatenate([A, b], axis=1))

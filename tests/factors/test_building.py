@@ -179,6 +179,18 @@ def test_long_sums_of_equal_terms_do_not_hide_a_dependent_column(dtype, double_)
 
 
 @pytest.mark.thorough
+def test_they_do_not_hide_it_from_a_cutoff_or_from_leave_one_out():
+    rng, m = np.random.default_rng(0), 100_001
+    factors = [np.eye(levels)[rng.integers(levels, size=m)] for levels in (2, 5)]
+    A, b = 0.37 * np.c_[np.ones(m), *factors], gaussian(rng, m)
+    expected = np.linalg.lstsq(A, b, rcond=1e-6)[0]
+    x, _, rank, _ = tajax.lstsq(A, b, 64 * eps(float))
+    assert rank == 6 and relative_error(x, expected) < 1e-11
+    leverages = np.sum(np.linalg.svd(A, full_matrices=False).U[:, :6] ** 2, axis=1)
+    assert relative_error(tajax.leave_one_out(A, b), (b - A @ expected) / (1 - leverages)) < 1e-11
+
+
+@pytest.mark.thorough
 def test_rank_and_condition_are_reported_with_and_without_a_factor():
     rng = np.random.default_rng(0)
     A, b = with_spectrum(rng, 40, 12, np.geomspace(1, 1e-4, 9)), gaussian(rng, (40, 2))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import tajax
@@ -112,6 +113,20 @@ TINY = jnp.asarray(np.diag(single(1e-39, 2e-39)))
 def test_an_error_names_the_entry_that_is_below_the_normal_range(call, entry):
     with pytest.raises(RuntimeError, match=f"{entry} is .e-39, which counts as 0 in float32"):
         call()
+
+
+@pytest.mark.parametrize("padding", [1.0, np.nan])
+def test_the_padding_of_a_sparse_matrix_hides_no_underflow(padding):
+    indices = np.array([[0, 0], [1, 1], [2, 2]])
+    A = BCOO((jnp.asarray(single(1e-40, 1e-40, padding)), indices), shape=(2, 2))
+    assert tajax.solve(A, ONES, on_failure="nan").status == tajax.Status.NONFINITE
+
+
+@pytest.mark.parametrize(("entry", "weight"), [(1e-39, 1.0), (1e-39j, 1.0), (1e-30, 1e-20)])
+def test_an_entry_that_counts_as_0_beside_weighted_ones_that_are_tiny_fails(entry, weight):
+    A = jnp.asarray(np.array([[1e-26, entry], [1e-26, 0]], np.complex64))
+    solution = tajax.solve(A, ONES, weights=jnp.asarray(single(weight, 1)), on_failure="nan")
+    assert solution.status == tajax.Status.NONFINITE
 
 
 @pytest.mark.thorough

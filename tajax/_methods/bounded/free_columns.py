@@ -186,8 +186,6 @@ class OnFreeColumns(Method):
         short: Block | None,
         sides: Sides,
         monitor: Monitor,
-        *,
-        need_v: bool = True,
     ) -> Augmented:
         assert isinstance(system, FreeSystem)
         rows = system.free, long, None if short is None else jnp.where(system.free, short, 0), sides

@@ -57,7 +57,7 @@ def _solve(
         lengths = jnp.hypot(lengths, jnp.sqrt(sides.ridge)[:, None])
     lengths = jnp.broadcast_to(without_noise_columns(lengths), box.lower.shape)
     # What is not finite fails at once. With its bounds closed on 0, it holds up no stage.
-    sides = sides._replace(b=choose(usable, sides.b, 0), unweighted=None)
+    sides = sides._replace(b=choose(usable, sides.b, 0), unweighted_b=None)
     box = Box(*(choose(usable, side, 0) for side in box))
     closed = Box(*(jnp.where(lengths > 0, side, box.origin) for side in box))
     boxed = BoxedSides(sides, closed, lengths, jnp.where(usable, b_norm, 0))
