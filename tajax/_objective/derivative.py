@@ -138,8 +138,11 @@ def _equations(problem: Problem, u: Unknowns) -> Equations:
         problem.weights,
         problem.sqrt_scale,
     )
-    # One product for both, so that the gradient in A is one outer product fewer.
-    both = jax.vmap(lambda y: scaled.rmatvec(entrywise(weights, y)))(jnp.stack([u.r, u.z]))
+    # One product for both, so that the gradient in A is one outer product fewer. Each r stays
+    # beside its z, and so on its device.
+    (k, m), n = u.r.shape, u.x.shape[1]
+    pairs = jnp.stack([u.r, u.z], axis=1).reshape(2 * k, m)
+    both = jnp.unstack(scaled.rmatvec(entrywise(weights, pairs)).reshape(k, 2, n), axis=1)
     fit, optimal = u.r + problem.A.matvec(u.x), -both[0]
     if problem.ridge is not None:
         ridge = problem.ridge * (1 / sqrt_scale) * (1 / sqrt_scale)

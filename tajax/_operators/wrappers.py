@@ -107,7 +107,10 @@ def weighted(A: LinearMap, weights: Float[Array, " m"] | None) -> LinearMap:
 
 
 class Masked(Wrapper):
-    """A with zeros for the columns that are not free. Each vector of a block has its own mask."""
+    """A with zeros for the columns that are not free. Each vector of a block has its own mask.
+
+    A block with several times as many vectors has them in runs that share one.
+    """
 
     free: Bool[Array, "k n"]
 
@@ -116,10 +119,16 @@ class Masked(Wrapper):
         return self.inner.is_dense and len(self.free) == 1
 
     def matvec(self, x: Block) -> Block:
-        return self.inner.matvec(jnp.where(self.free, x, 0))
+        return self.inner.matvec(self._masked(x))
 
     def rmatvec(self, y: Block) -> Block:
-        return jnp.where(self.free, self.inner.rmatvec(y), 0)
+        return self._masked(self.inner.rmatvec(y))
+
+    def _masked(self, x: Block) -> Block:
+        k = len(self.free)
+        return jnp.where(
+            jnp.repeat(self.free, len(x) // k, 0) if 1 < k < len(x) else self.free, x, 0
+        )
 
     def entries(self) -> Inexact[Array, "m n"] | None:
         return jnp.where(self.free, self.inner.as_array(), 0) if self.is_dense else None
