@@ -104,3 +104,13 @@ def test_an_export_of_open_size_keeps_its_64_bits():
     specs = jax.export.symbolic_args_specs((A[None], b[None]), "items, ...")
     x = jax.export.export(jax.jit(solve))(*specs).call(A[None], b[None])[0]
     assert relative_error(x, np.linalg.lstsq(double(A), double(b), 1e-12)[0]) < 1e-6
+
+
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("shape", [(4000, 128), (128, 1024)])
+def test_a_weighted_step_takes_four_copies_of_the_matrix_and_eight_squares(shape):
+    step = step_through(lambda A, b: tajax.solve(A, b, weights=jnp.abs(b)).x)
+    A, b = np.zeros(shape, np.float32), np.zeros(shape[0], np.float32)
+    memory = step.lower(A, b).compile().memory_analysis()
+    used = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    assert used <= 4 * A.nbytes + 8 * 8 * min(shape) ** 2

@@ -45,14 +45,30 @@ def promoted(A: LinearMap, precision: Precision, *, beside_gram: bool = False) -
     if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
         scale, A = precision.promote(A.sqrt_scale)[None] ** 2, A.inner
     if weights is not None:  # under `vmap` the scale varies with them, and A must not
-        weights = entrywise(scale, entrywise(scale, weights[None]))[0]
-        return weighted(promoted(A, precision, beside_gram=beside_gram and is_wide), weights)
+        weights, scale = entrywise(scale, entrywise(scale, weights[None]))[0], None
     A = _PromotedDense(A.as_array(), scale)
     if not (beside_gram and A.is_copied_whole):
-        return A
+        return weighted(A, weights)
     # `gram` makes this very copy, and XLA keeps one of the two only while they are identical.
-    copy = _PromotedDense(by_rows(A.entries() if is_wide else A.entries().conj().T))
-    return copy if is_wide else adjoint(copy)
+    if is_wide:
+        return weighted(_PromotedDense(by_rows(A.entries())), weights)
+    rows = A.entries().conj().T
+    if weights is not None:
+        rows, weights = _absorbed(rows, weights)
+    return weighted(adjoint(_PromotedDense(by_rows(rows))), weights)
+
+
+@custom_vmap
+def _absorbed(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The rows of (√W A)ᴴ, and weights of 1. But a batch of weights on one A stays apart."""
+    return entrywise(jnp.sqrt(weights), rows), jnp.ones_like(weights)
+
+
+@_absorbed.def_vmap
+def _absorbed_batched(_: int, batched: list[bool], *arrays: Array) -> tuple[tuple, tuple]:
+    if not batched[0]:
+        return arrays, (False, True)
+    return jax.vmap(_absorbed, (0, 0 if batched[1] else None))(*arrays), (True, True)
 
 
 def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:
