@@ -20,8 +20,8 @@ except ModuleNotFoundError as error:
     if error.name != "flax":  # it is installed, and its own error says what is wrong
         raise
     raise ImportError(
-        "tajax.nnx needs Flax. Install it with `pip install flax`, or install tajax with its "
-        '"flax" extra.'
+        'tajax.nnx needs Flax. Install tajax with its "flax" extra, which picks a JAX that Flax '
+        "supports, or else `pip install flax`."
     ) from error
 
 __all__ = ["LeastSquares"]

@@ -45,10 +45,10 @@ def marked_size(
 
 
 def extremes(matrix: Inexact[Array, "m n"]) -> Float[Array, "m 2"]:
-    """The largest and the least size in each row, but for 0. They have its `marked_size`."""
+    """Each row's largest magnitude and its least but for 0, among real and imaginary parts."""
     parts = jnp.hstack([matrix.real, matrix.imag]) if jnp.iscomplexobj(matrix) else matrix
     bits = magnitude_bits(lax.stop_gradient(parts))
-    most, least = in_one_pass(maxima=[bits, -bits])  # unsigned, so that −0 is the least
+    most, least = in_one_pass(maxima=[bits, -bits])  # negation reverses all unsigned bits but 0
     return lax.bitcast_convert_type(jnp.stack([most, -least], axis=1), parts.dtype)
 
 

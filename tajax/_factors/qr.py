@@ -83,8 +83,8 @@ def tall_qr(T: Tall) -> tuple[Tall, Square]:
     Q, triangles = _qr_by_runs(_in_shards(times(dither, T)))
     R = triangles[0]
     if len(triangles) > 1:
-        mixing, R = thin_qr(triangles.reshape(-1, len(R)))
-        Q = matmul("dri,dij->drj", Q, mixing.reshape(triangles.shape))
+        mixing, R = thin_qr(triangles.reshape(-1, T.shape[1]))
+        Q = matmul("dri,dij->drj", Q, mixing.reshape(len(Q), -1, len(R)))
     Q = Q.reshape(T.shape)
     if len(T) <= LONGEST_RUN:
         return Q, R

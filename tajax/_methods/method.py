@@ -48,7 +48,7 @@ class Method(eqx.Module):
     ) -> Augmented:
         """Solve the augmented system, as derivatives need.
 
-        None stands for zeros. `sides` gives only the ridge and the tolerances.
+        None stands for zeros. `sides` gives only the ridge, the tolerances and what is `wanted`.
         """
 
     def default_max_steps(self, short: int) -> int:

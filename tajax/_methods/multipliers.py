@@ -27,12 +27,18 @@ def meet_constraints(
     else:
         cutoff = _UNREACHED * epsilon(x.dtype)
         inverse = jnp.linalg.pinv(coupling, rtol=cutoff, hermitian=True)
-    inverse, responses = (jnp.broadcast_to(a, (len(x), *a.shape[1:])) for a in (inverse, responses))
     shift = jnp.zeros_like(targets)
     for _ in range(2):  # the second pass removes the rounding of the first
-        change = matmul("kij,kj->ki", inverse, targets - matmul("in,kn->ki", rows, x))
-        x, shift = x + matmul("kj,kjn->kn", change, responses), shift + change
+        change = _each_times(targets - matmul("in,kn->ki", rows, x), inverse.mT)
+        x, shift = x + _each_times(change, responses), shift + change
     return x, shift
+
+
+def _each_times(v: Block, matrices: Inexact[Array, "#k p n"]) -> Block:
+    """Each row times its own matrix, or all of them times the one."""
+    if len(matrices) == 1:
+        return matmul("kp,pn->kn", v, matrices[0])
+    return matmul("kp,kpn->kn", v, matrices)
 
 
 def constraint_level(x: Block, rows: Inexact[Array, "p n"], targets: Block) -> Scalars:

@@ -8,7 +8,7 @@ alone would not do as a rule: for A = diag(1, 1e-8) and b = (1, 1e-8) it accepts
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from tajax._blocks.reductions import in_one_pass
 from tajax._blocks.vectors import (
@@ -106,9 +106,9 @@ def promises(system: System, sides: Sides, norms: Norms) -> Tests:
     )
 
 
-def terms_of(x: Block, lengths: Array) -> Scalars:
+def terms_of(x: Block, lengths: Float[Array, "#k n"]) -> Scalars:
     """Σ |xⱼ| ‖aⱼ‖. The rounding in Ax is relative to it, and it can be far below ‖A‖ ‖x‖."""
-    return jnp.sum(entrywise(lengths, jnp.abs(x)), axis=1)
+    return jnp.sum(lengths * jnp.abs(x), axis=1)
 
 
 def converged_code(

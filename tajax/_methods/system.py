@@ -93,7 +93,7 @@ class Sides(NamedTuple):
     unweighted_b: Block | None = None
     """b before the roots of the weights rounded it, if there are any."""
     wanted: Flags | None = None
-    """If it is given, v is not wanted, and the sides are 0 in the other rows."""
+    """For a solve whose v is not read: the rows that need it. The others must have sides of 0."""
 
 
 class Outcome(NamedTuple):

@@ -44,7 +44,7 @@ def promoted(A: LinearMap, precision: Precision, *, beside_gram: bool = False) -
     scale, is_wide = None, A.shape[0] < A.shape[1]
     if isinstance(A, Scaled):  # in 64 bits the whole factor is in range
         scale, A = precision.promote(A.sqrt_scale)[None] ** 2, A.inner
-    if weights is not None:  # under `vmap` the scale varies with them, and A must not
+    if weights is not None:  # targets with their own weights have their own scale, but one A
         weights, scale = entrywise(scale, entrywise(scale, weights[None]))[0], None
     A = _PromotedDense(A.as_array(), scale)
     if not (beside_gram and A.is_copied_whole):
@@ -58,17 +58,20 @@ def promoted(A: LinearMap, precision: Precision, *, beside_gram: bool = False) -
     return weighted(adjoint(_PromotedDense(by_rows(rows))), weights)
 
 
-@custom_vmap
-def _absorbed(rows: Array, weights: Array) -> tuple[Array, Array]:
-    """The rows of (√W A)ᴴ, and weights of 1. But a batch of weights on one A stays apart."""
+def _absorb(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The rows of (√W A)ᴴ, and weights of 1."""
     return entrywise(jnp.sqrt(weights), rows), jnp.ones_like(weights)
+
+
+_absorbed = custom_vmap(_absorb)
 
 
 @_absorbed.def_vmap
 def _absorbed_batched(_: int, batched: list[bool], *arrays: Array) -> tuple[tuple, tuple]:
+    """The weights of many targets stay apart from the A that they share."""
     if not batched[0]:
         return arrays, (False, True)
-    return jax.vmap(_absorbed, (0, 0 if batched[1] else None))(*arrays), (True, True)
+    return jax.vmap(_absorb, (0, 0 if batched[1] else None))(*arrays), (True, True)
 
 
 def exact_gram(A: LinearMap, *, wide: bool) -> Inexact[Array, "s s"]:

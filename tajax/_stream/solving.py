@@ -118,7 +118,7 @@ def _solve(precision: Precision, stored: Kept, ridge: Array, units: Array) -> tu
     length = jnp.sqrt(length**2 + inner(y, entrywise(ridge, y)))
     # The rounding of every batch is in the pull.
     norms = stopping.Norms(summary.lengths()[n:], norm(y), length, norm(pull) / growth)
-    terms = stopping.terms_of(y, root.lengths)
+    terms = stopping.terms_of(y, root.lengths[None])
     factor = Factor(kept(root, precision), precision.pack(reduced), None, True, True)
     return factor, precision.demote(y), _code(*precision.demote((norms, size, terms))), count
 

@@ -88,3 +88,8 @@ def test_a_layer_refuses_bounds_that_it_cannot_keep():
         jax.jit(lambda lower: tajax.nn.LeastSquares(bounds=(lower, 1)))(0.0)
     with pytest.raises(ValueError, match="one number for each feature"):
         tajax.nn.LeastSquares(bounds=(np.zeros((2, 2)), 1))
+
+
+def test_no_right_hand_sides_give_an_x_with_no_columns():
+    solution = tajax.solve(A, np.ones((3, 0)), bounds=(0, 1))
+    assert solution.x.shape == (2, 0) and solution.status.shape == (0,)

@@ -179,7 +179,7 @@ def test_long_sums_of_equal_terms_do_not_hide_a_dependent_column(dtype, double_)
 
 
 @pytest.mark.thorough
-def test_they_do_not_hide_it_from_a_cutoff_or_from_leave_one_out():
+def test_long_sums_hide_no_dependent_column_from_a_cutoff_or_from_leave_one_out():
     rng, m = np.random.default_rng(0), 100_001
     factors = [np.eye(levels)[rng.integers(levels, size=m)] for levels in (2, 5)]
     A, b = 0.37 * np.c_[np.ones(m), *factors], gaussian(rng, m)

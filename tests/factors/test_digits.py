@@ -108,6 +108,25 @@ def test_weights_and_x0_cost_no_digits_of_x_or_of_its_tangent(shape):
         assert relative_error(slope, along(exact, 0.0, 1.0, step=1e-6)) < 1e3 * EPS
 
 
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0), (None, None)])
+def test_a_batch_of_matrices_or_of_weights_or_of_targets_gets_every_digit(axes):
+    rng = np.random.default_rng(0)
+    As, b = gaussian(rng, (2, 40, 12), np.float32), gaussian(rng, 40, np.float32)
+    weights = np.float32(rng.uniform(0.5, 2, (2, 40)))
+    As, weights = (
+        v if axis == 0 else v[[0, 0]] for v, axis in zip((As, weights), axes, strict=True)
+    )
+    if axes == (None, None):  # each target has its own weights
+        weights[1] = weights[0, ::-1]
+        found = tajax.solve(As[0], np.c_[b, b], weights=weights.T).x.T
+    else:
+        given = (v if axis == 0 else v[0] for v, axis in zip((As, weights), axes, strict=True))
+        found = jax.vmap(lambda A, w: tajax.solve(A, b, weights=w).x, axes)(*given)
+    for x, A, w in zip(found, As, weights, strict=True):
+        assert relative_error(x, minimiser(A, b, weights=double(w))) < 1e-6
+
+
 @pytest.mark.thorough(after=2)
 @pytest.mark.parametrize(
     "name", ["raw house table, one-hot", "raw cancer table", "deep ReLU features"]
@@ -269,7 +288,7 @@ def test_steps_solve_a_system_that_has_one_vast_column():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(110_003, 20), (20, 110_003)])
-def test_a_matrix_that_is_widened_in_runs_gets_every_digit(shape):
+def test_a_matrix_that_is_promoted_in_runs_gets_every_digit(shape):
     rng = np.random.default_rng(0)
     A = with_spectrum(rng, *shape, np.geomspace(1, 1e-3, 15), np.complex64)
     b, weights = gaussian(rng, shape[0], np.complex64), np.float32(rng.uniform(0.5, 2, shape[0]))

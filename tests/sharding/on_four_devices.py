@@ -150,3 +150,9 @@ def test_a_posterior_leaves_the_rows_in_place():
     logdet, found = run(lambda A, b: tajax.posterior(A, b, ridge=1.0).logdet, *sharded)
     assert relative_error(logdet, np.linalg.slogdet(double(A).T @ A + np.eye(N))[1]) < 1e-5
     assert largest(found) == N * N
+
+
+def test_a_cutoff_serves_shards_with_fewer_rows_than_columns():
+    A, b = system(16, 8)
+    x = tajax.lstsq(*by_rows(mesh_of(AxisType.Auto), A, b), 1e-3)[0]
+    assert_close(x, exact(A, b)[0])

@@ -99,7 +99,7 @@ def _verdict(
     pushed = box.blocks(x, direction) & (jnp.abs(direction) > level[:, None] * lengths)
     misses = norms.residual > level + sides.atol + sides.rtol * norms.b
     binds = projected.stationary & ((pushed.any(axis=1) & misses) | ~plain.either)
-    terms = stopping.terms_of(x, lengths[0])
+    terms = stopping.terms_of(x, lengths)
     code = jnp.where(binds, ON_BOUNDARY, stopping.converged_code(sides, unprojected, plain, terms))
     code = status_code(code, point.finished & projected.either, usable, point.steps, monitor)
     if p:
