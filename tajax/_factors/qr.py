@@ -41,10 +41,10 @@ def triangle_of(T: Tall) -> Square:
     """An R for which TR⁻¹ is orthonormal to about 1000 eps. No row leaves its device."""
     if len(T) < T.shape[1]:  # as the free columns of a wide A may be
         T = jnp.pad(T, ((0, T.shape[1] - len(T)), (0, 0)))
-    T, triangle, s = _in_shards(times(_dither(T), T)), partial(jnp.linalg.qr, mode="r"), T.shape[1]
+    T, s = _in_shards(times(_dither(T), T)), T.shape[1]
     while (runs := _in_runs(T)) is not None:
-        T = lax.map(triangle, runs).swapaxes(0, 1).reshape(len(T), -1, s)
-    triangles = triangle(T)
+        T = lax.map(partial(jnp.linalg.qr, mode="r"), runs).swapaxes(0, 1).reshape(len(T), -1, s)
+    triangles = jnp.linalg.qr(T, mode="r")
     if len(triangles) == 1:
         return triangles[0]
 

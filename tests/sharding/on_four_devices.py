@@ -155,4 +155,4 @@ def test_a_posterior_leaves_the_rows_in_place():
 def test_a_cutoff_serves_shards_with_fewer_rows_than_columns():
     A, b = system(16, 8)
     x = tajax.lstsq(*by_rows(mesh_of(AxisType.Auto), A, b), 1e-3)[0]
-    assert_close(x, exact(A, b)[0])
+    assert_close(x, minimiser(A, b))
