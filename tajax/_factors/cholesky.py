@@ -40,8 +40,8 @@ from tajax._operators.linear_map import LinearMap
 # The eigenvalue of Q that belongs to a singular value at the cutoff.
 _AT_CUTOFF = 0.5
 
-# On the fallback, the factor is trusted if the least eigenvalue of the Gram matrix of unit
-# columns is above this many eps. Rounding usually moves that eigenvalue by a few.
+# On the fallback, the factor is trusted if the least eigenvalue of the Gram matrix of unit columns
+# is above this many eps. Rounding usually moves that eigenvalue by a few.
 TRUST = 64
 
 # Long sums of equal terms can move it by far more, and make a singular matrix look definite. So
@@ -56,9 +56,8 @@ def in_mixed_precision(
     unshifted = unshifted or len(G) <= FEW_COLUMNS
     cutoff = jnp.where(columns.damped, 0, columns.cutoff)
     shift = jnp.square(cutoff * columns.units)
-    root = _by_cholesky(
-        _with_ridge(G, ridge), columns, jnp.zeros_like(shift) if unshifted else shift
-    )[0]
+    shift = jnp.zeros_like(shift) if unshifted else shift
+    root = _by_cholesky(_with_ridge(G, ridge), columns, shift)[0]
     contraction, leak = _left_by_steps(root.inverse, cutoff, columns, precision)
     independent = contraction < _AT_CUTOFF
     root = root._replace(

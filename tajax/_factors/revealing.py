@@ -4,7 +4,6 @@ The rank of graded columns is judged at unit length, so that their units do not 
 the least norm in the user's units, so M's range must be the row space in those.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -65,9 +64,8 @@ class Revealed(NamedTuple):
         kept, reciprocals = squares > least, jnp.where(squares > 0, lax.rsqrt(squares), 0)
         own = jnp.where(kept, reciprocals, 0)
         maxima = own, leak_of(squared(squares[0] * squared(own)))
-        return cls(
-            vectors, squares, kept, reciprocals, *in_one_pass([kept.astype(jnp.int32)], maxima)
-        )
+        totals = in_one_pass([kept.astype(jnp.int32)], maxima)
+        return cls(vectors, squares, kept, reciprocals, *totals)
 
     @property
     def condition(self) -> Scalar:
@@ -96,10 +94,8 @@ def by_eigenvectors(G: Square, columns: Columns, precision: Precision) -> Root:
     found = spectrum_in_units(G, columns)
     values = found.squares * found.reciprocals
     R = times(values, entrywise(columns.units, found.vectors.conj().T))  # G = RᴴR
-    root = _root(
-        *_on_row_space(R, row_space(found, columns, precision), found.kept), found, columns
-    )
-    return root._replace(leak=found.leak)
+    M, pivots = _on_row_space(R, row_space(found, columns, precision), found.kept)
+    return _root(M, pivots, found, columns)._replace(leak=found.leak)
 
 
 def by_singular_vectors(R: Square, columns: Columns, precision: Precision) -> tuple[Root, Square]:
@@ -143,10 +139,12 @@ def row_space(found: Revealed, columns: Columns, precision: Precision) -> Square
     """
     V, kept, eps = found.vectors, found.kept, precision.eps
     packed, identity = lax.linalg.lu(V)[0], jnp.eye(len(V), dtype=V.dtype)
-    over_L = partial(lax.linalg.triangular_solve, packed, lower=True, unit_diagonal=True)
-    # V is LU with its rows unsorted. JAX's own permutation would compile a loop.
-    sorting = (over_L(lax.linalg.triangular_solve(packed, V)).T.real > 0.5).astype(V.dtype)
-    X = over_L(jnp.where(kept[None], jnp.tril(packed, -1) + identity, 0))
+    # V is LU with its rows unsorted, so V U⁻¹L⁻¹ unsorts them. JAX's own permutation would compile
+    # a loop. X is L's kept columns times L⁻¹, and shares that solve: see `thin_qr`.
+    kept_L = jnp.where(kept[None], jnp.tril(packed, -1) + identity, 0)
+    both = jnp.concatenate([lax.linalg.triangular_solve(packed, V), kept_L])
+    both = lax.linalg.triangular_solve(packed, both, lower=True, unit_diagonal=True)
+    sorting, X = (both[: len(V)].T.real > 0.5).astype(V.dtype), both[len(V) :]
 
     magnified = jnp.where(kept[None], entrywise(found.reciprocals, product(sorting, V)), 0)
     parts = squared(X), squared(magnified), entrywise(columns.units, sorting.real)
