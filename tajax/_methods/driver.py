@@ -74,11 +74,8 @@ def take_steps(
         return unfinished(loop) & (loop.steps < monitor.max_steps)
 
     def advance(loop: Loop[State], active: Flags) -> Loop[State]:
-        state, steps, log = (
-            step(loop.state, active),
-            loop.steps + active.astype(jnp.int32),
-            loop.log,
-        )
+        state, log = step(loop.state, active), loop.log
+        steps = loop.steps + active.astype(jnp.int32)
         if monitor.observer is not None:
             log = observe(monitor, sides, log, steps, active, view(state))
         return Loop(state, steps, log)

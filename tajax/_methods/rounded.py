@@ -231,10 +231,8 @@ def _either(
     """Solve with the factor. That of an A which is never dense may leave some sides to steps."""
     assert system.factor is not None
     steps = partial(by_steps, replace(system, factor=None, prepared=False))
-    if (
-        not system.prepared and not method.chooser.choose(system, 1, copies).has_room
-    ):  # so it is a placeholder
-        return steps()
+    if not system.prepared and not method.chooser.choose(system, 1, copies).has_room:
+        return steps()  # under `vmap`, a factor that does not fit is only a placeholder
     if system.factor.is_dense:
         return by_factor(system)
     resolved = system.factor.root.rank >= 0

@@ -125,9 +125,8 @@ def run_stages(stages: Sequence[Stage], system: System, sides: Sides, monitor: M
     if stages:
         progress = lax.while_loop(unfinished, one_round, (progress, zero, zero))[0]
     iterate, steps, log = progress.loop
-    terms = (
-        None if lengths is None else stopping.terms_of(_unknowns(system, iterate.x), lengths[None])
-    )
+    x = _unknowns(system, iterate.x)
+    terms = None if lengths is None else stopping.terms_of(x, lengths[None])
     holds = stopping.promises(system, sides, iterate.norms)
     success = stopping.converged_code(sides, iterate.norms, holds, terms)
     usable = ~progress.broken | (steps > 0)

@@ -97,10 +97,8 @@ def standard_errors_of(model: Model, solution: Solution, _: None) -> Array:
 
 
 def _freedom(precision: Precision, factor: Factor, ridge: Array, unfitted: Scalar) -> Scalar:
-    M, (ridge, unfitted) = (
-        precision.unpack(factor.root.inverse),
-        precision.promote((ridge, unfitted)),
-    )
+    M = precision.unpack(factor.root.inverse)
+    ridge, unfitted = precision.promote((ridge, unfitted))
     return precision.demote(unfitted + jnp.sum(ridge * inner(M, M)))
 
 

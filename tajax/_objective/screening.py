@@ -20,9 +20,10 @@ Fault = Int[Array, "#k"]
 def rough_size(A: LinearMap, arranged: LinearMap, weights: Float[Array, " m"] | None) -> Scalar:
     """A lower bound on ‖√W A‖ to scale by, which `matrix_fault` can judge."""
     A, roots = lax.stop_gradient(A), None if weights is None else jnp.sqrt(weights)
-    if A.is_dense and roots is None:
-        return marked_size(A.as_array(), None, in_matrix=True)
-    if A.is_dense and roots is not None:  # many sets of weights share one pass over A
+    if A.is_dense:
+        if roots is None:
+            return marked_size(A.as_array(), None, in_matrix=True)
+        # By way of each row's extremes, which many sets of weights share.
         return marked_size(extremes(A.as_array()), roots[:, None], in_matrix=True)
     size = weighted(arranged, weights).estimate_norm()
     if not isinstance(A, SparseMap) or 0 in A.shape:

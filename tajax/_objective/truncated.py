@@ -61,18 +61,15 @@ def truncated_solution(b: Block, T: Tall, svd: Truncation, *, wide: bool) -> Blo
 
 def _solution(wide: bool, precision: Precision, b: Block, T: Tall, svd: Truncation) -> Block:
     b, T, values = precision.promote((b, T, svd.values))
-    right, reciprocals = (
-        DenseMap(precision.unpack(svd.exact_right)),
-        ratio(1, jnp.where(svd.kept, values, 0)),
-    )
+    right = DenseMap(precision.unpack(svd.exact_right))
+    reciprocals = ratio(1, jnp.where(svd.kept, values, 0))
     # In 64 bits, T V / σ has more digits than the left vectors that were kept in 32.
     left = DenseMap(T if precision.is_mixed else svd.left)
 
     def pseudoinverse(y: Block) -> Block:
         if precision.is_mixed:
-            y = right.matvec(
-                entrywise(reciprocals**2, right.rmatvec(y if wide else left.rmatvec(y)))
-            )
+            y = right.rmatvec(y if wide else left.rmatvec(y))
+            y = right.matvec(entrywise(reciprocals**2, y))
             return left.matvec(y) if wide else y
         source, target = (right, left) if wide else (left, right)
         return target.matvec(entrywise(reciprocals, source.rmatvec(y)))

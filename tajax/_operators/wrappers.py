@@ -126,9 +126,8 @@ class Masked(Wrapper):
 
     def _masked(self, x: Block) -> Block:
         k = len(self.free)
-        return jnp.where(
-            jnp.repeat(self.free, len(x) // k, 0) if 1 < k < len(x) else self.free, x, 0
-        )
+        free = jnp.repeat(self.free, len(x) // k, axis=0) if 1 < k < len(x) else self.free
+        return jnp.where(free, x, 0)
 
     def entries(self) -> Inexact[Array, "m n"] | None:
         return jnp.where(self.free, self.inner.as_array(), 0) if self.is_dense else None
