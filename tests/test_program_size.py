@@ -35,10 +35,10 @@ STEP = step_through(lambda A, b: tajax.solve(A, b).x)
 @pytest.mark.parametrize(
     ("program", "shape", "dtype", "most"),
     [
-        (STEP, (2000, 500), np.float32, 1950),
+        (STEP, (2000, 500), np.float32, 2000),
         (STEP, (2000, 500), np.float64, 2300),
         (jax.jit(tajax.solve), (100, 10), np.float32, 1650),
-        (step_through(lambda A, b: tajax.nn.fit(A, b).coefficients), (2000, 500), np.float32, 2750),
+        (step_through(lambda A, b: tajax.nn.fit(A, b).coefficients), (2000, 500), np.float32, 2850),
     ],
     ids=["step", "float64 step", "solve", "step of a fit"],
 )

@@ -31,7 +31,7 @@ _RUN_ASPECT = 8
 TINY = 256
 
 # From this release on, a dot product with one vector can take ten times as long as a plain sum.
-_DOT_IS_SLOW = jax.__version_info__ >= (0, 12)
+_DOT_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
 
 
 def matmul(subscripts: str, left: Array, right: Array) -> Array:
