@@ -39,8 +39,8 @@ def norm_of(G: Square) -> Scalar:
         sums = [squared(v).ravel(), squared(before).ravel()]
         last, previous, longest = in_one_pass(sums, [jnp.tile(diagonal(G), len(v))])
         return jnp.sqrt(jnp.maximum(longest, jnp.sqrt(ratio(last, previous))))
-    own = jnp.where(jnp.eye(len(G), dtype=bool), G.real, 0).ravel()
-    squares, trace, longest = in_one_pass([squared(G).ravel(), own], [own])
+    own = jnp.where(jnp.eye(len(G), dtype=bool), G.real, 0)
+    squares, trace, longest = in_one_pass([squared(G), own], [own], whole=True)
     return jnp.sqrt(jnp.maximum(longest, ratio(squares, trace)))
 
 

@@ -94,6 +94,7 @@ def scaled_problem(
     fault = jnp.maximum(fault, matrix_fault(size))
     if ridge is not None:
         size = _with_damping(size, jnp.sqrt(lax.stop_gradient(ridge)) / weight_unit)
+    # Halving the exponent takes the square root of a power of two, rounded down.
     sqrt_scale = 1 / two_to(exponent_of(power_of_two(size)) >> 1, real)
     if ridge is not None:
         scale = sqrt_scale * sqrt_scale / weight_unit
